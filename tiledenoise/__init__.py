@@ -1,0 +1,1 @@
+"""Fast, seamless non-local means denoising for images of any size."""

@@ -1,0 +1,1 @@
+"""Images in files, with their axes and metadata."""

@@ -1,0 +1,1 @@
+"""Running work on files: one job, batches, clusters, resume and reports."""

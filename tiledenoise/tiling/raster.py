@@ -1,0 +1,47 @@
+"""An image as the engine sees it: pixels to read by region, and what their axes mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+Region = tuple[slice, ...]
+"""One slice per axis, each with an explicit start and stop inside the image, and no step."""
+
+
+class Source(Protocol):
+    """Pixels read by region. A source is safe to read from many threads, and small when pickled."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, region: Region, /) -> Any: ...
+
+
+class Sink(Protocol):
+    """Where finished tiles go. Each tile is assigned once, whole, from any thread or worker."""
+
+    def __setitem__(self, region: Region, tile: np.ndarray, /) -> None: ...
+
+
+@dataclass(frozen=True)
+class Raster:
+    """One image to denoise."""
+
+    pixels: Source
+    axes: str
+    """A distinct capital per axis. X, Y and Z are space, S is colour samples, C channels, T time.
+
+    Any other letter counts separate images that share a noise model.
+    """
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    """Distance between pixels by axis letter, all in one unit. Empty when unknown."""
+    nodata: float | None = None
+    mask: Source | None = None
+    """Non-zero where a pixel is missing. It has the image's axes, each of full length or of length 1."""
+    alpha: tuple[int, ...] = ()
+    """Positions along S that are copied instead of filtered."""
