@@ -1,1 +1,25 @@
-"""Images in files, with their axes and metadata."""
+"""Image files and stores: reading them lazily, and writing results with their metadata."""
+
+from tiledenoise.io.dataset import Dataset, Image, fingerprint
+from tiledenoise.io.formats import is_image_store, open_dataset, read_record, stem, writer_for
+from tiledenoise.io.staging import needs_staging, stage
+from tiledenoise.io.storage import redact
+from tiledenoise.io.writer import StoredArray, Writer
+from tiledenoise.io.zarr.array import scratch_array
+
+__all__ = [
+    "Dataset",
+    "Image",
+    "StoredArray",
+    "Writer",
+    "fingerprint",
+    "is_image_store",
+    "needs_staging",
+    "open_dataset",
+    "read_record",
+    "redact",
+    "scratch_array",
+    "stage",
+    "stem",
+    "writer_for",
+]

@@ -1,0 +1,135 @@
+"""What a file holds: its images, and the metadata that travels with each."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.units import METRES
+from tiledenoise.tiling.raster import Raster, Source
+
+
+class Step(NamedTuple):
+    """The distance between neighbours along an axis, and where the first one lies."""
+
+    size: float
+    unit: str = ""
+    """Spelled as in OME-Zarr ("micrometer", "second"). Empty when unknown."""
+    origin: float = 0.0
+
+
+class Channel(NamedTuple):
+    name: str = ""
+    color: str = ""
+    """Six hexadecimal digits, RRGGBB."""
+    window: tuple[float, float] | None = None
+    """The values displayed as black and as full colour."""
+
+
+class Tag(NamedTuple):
+    """A TIFF tag."""
+
+    code: int
+    type: int
+    length: int
+    value: Any
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What is known of an image, in terms that every writer understands."""
+
+    title: str = ""
+    steps: Mapping[str, Step] = field(default_factory=dict)
+    channels: tuple[Channel, ...] = ()
+    photometric: str = ""
+    """"rgb", "minisblack", "miniswhite", "separated" (CMYK) or "cielab". Empty when the file does not say."""
+    premultiplied: bool = False
+    dpi: tuple[float, float] | None = None
+    """Print resolution along X and Y."""
+    icc: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    orientation: int = 1
+    geo: tuple[Tag, ...] = ()
+    native: Mapping[str, Any] = field(default_factory=dict)
+    """What only a writer of the source's own format can use."""
+
+
+@dataclass(frozen=True)
+class Image:
+    name: str
+    """What `series` takes to pick this image."""
+    raster: Raster
+    chunks: tuple[int, ...]
+    """The smallest block that can be read alone."""
+    meta: Metadata = field(default_factory=Metadata)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.raster.axes, self.raster.pixels.shape, strict=True))
+
+    def with_raster(self, **changes: Any) -> "Image":
+        return replace(self, raster=replace(self.raster, **changes))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    source: str
+    """An absolute path, or a URL that may hold credentials: `redact` it before showing it."""
+    kind: str
+    images: tuple[Image, ...]
+    files: tuple[str, ...]
+    """Every file or folder that is read."""
+    notes: tuple[str, ...] = ()
+    """What the user should be told about how the source was understood."""
+    native: Mapping[str, Any] = field(default_factory=dict)
+    """What only a writer of the source's own format can use."""
+
+
+def make_image(
+    name: str,
+    pixels: Source,
+    axes: str,
+    meta: Metadata | None = None,
+    *,
+    nodata: float | None = None,
+    mask: Source | None = None,
+    alpha: tuple[int, ...] = (),
+) -> Image:
+    """An image whose spacing follows from its metadata. Empty `axes` are settled by `open_dataset`."""
+    meta = meta or Metadata()
+    raster = Raster(pixels, axes, spacing(meta.steps, axes), nodata, mask, alpha)
+    return Image(name, raster, getattr(pixels, "chunks", (1,) * len(pixels.shape)), meta)
+
+
+def spacing(steps: Mapping[str, Step], axes: str) -> dict[str, float]:
+    """The spatial steps in the unit of X. Empty unless all are known and comparable."""
+    space = [axis for axis in axes if axis in "ZYX"]
+    if "X" not in space or any(axis not in steps or not 0 < abs(steps[axis].size) < np.inf for axis in space):
+        return {}
+    unit = METRES.get(steps["X"].unit, 1.0)
+    if len({steps[axis].unit in METRES for axis in space}) > 1:
+        return {}
+    return {axis: abs(steps[axis].size) * (METRES.get(steps[axis].unit, 1.0) / unit) for axis in space}
+
+
+def distinct_axes(letters: Sequence[str]) -> str:
+    """One capital per axis, where an empty or repeated letter becomes one that has no meaning."""
+    spare = (letter for letter in "IJKLMNOPQRUVW" if letter not in letters)
+    return "".join(
+        letter if letter and letter not in letters[position + 1 :] else next(spare)
+        for position, letter in enumerate(letters)
+    )
+
+
+def fingerprint(dataset: Dataset) -> str:
+    """A digest of the sizes and modification stamps of all that is read."""
+    digest = hashlib.sha256()
+    for path in dataset.files:
+        for entry in storage.walk(path):
+            digest.update(repr((storage.name(path), entry)).encode())
+    return digest.hexdigest()

@@ -1,0 +1,168 @@
+"""Which reader a source needs, by its content, and which writer a target needs, by its name."""
+
+import errno
+import os
+import re
+from dataclasses import replace
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, Image, spacing
+from tiledenoise.io.limits import check_image
+from tiledenoise.io.sources import decoding
+from tiledenoise.io.writer import Writer
+
+PathLike = str | os.PathLike[str]
+
+_SIGNATURES = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff.read",
+    (b"\x89PNG",): "png",
+    (b"\xff\xd8\xff",): "jpeg",
+    (b"\x93NUMPY",): "npy",
+}
+_MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4")
+_OME_TIFF_SUFFIXES = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8")
+_TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_SUFFIX = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}$", re.IGNORECASE)
+
+
+def stem(source: PathLike) -> str:
+    """The source's name without its extension, of which ".ome" is a part."""
+    return _SUFFIX.sub("", storage.name(storage.locate(source)))
+
+
+def is_image_store(path: PathLike) -> bool:
+    """Whether `path` is a Zarr array or group."""
+    return any(storage.exists(storage.join(storage.locate(path), marker)) for marker in _ZARR_MARKERS)
+
+
+def _module(name: str) -> ModuleType:
+    return import_module(f"tiledenoise.io.{name}")
+
+
+def _reader(path: str) -> ModuleType:
+    name, shown = storage.name(path).lower(), storage.redact(path)
+    if storage.is_folder(path) or (path.startswith("http") and ".zarr" in path.lower()):
+        return _module("zarr.read" if is_image_store(path) or name.endswith(".zarr") else "slices")
+    if not storage.exists(path):
+        raise FileNotFoundError(errno.ENOENT, "No such file or folder", shown)
+    head = storage.read_bytes(path, 0, 212)
+    for signatures, module in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return _module(module)
+    if head[208:211] == b"MAP" or name.endswith(_MRC_SUFFIXES):
+        return _module("mrc")
+    raise ValueError(
+        f"{shown} is {'not an image in a known format' if head else 'empty'}: "
+        "TIFF, Zarr, PNG, JPEG, MRC, NPY and folders of numbered slices are read"
+    )
+
+
+def read(path: str) -> Dataset:
+    """All images of a source, with empty axes where it does not name them."""
+    reader = _reader(path)
+    with decoding(path):
+        return reader.read(path)
+
+
+def open_dataset(source: PathLike, *, axes: str | None = None, series: int | str | None = None) -> Dataset:
+    """Read a source's headers.
+
+    `series` picks one of several images by name or position. `axes` replaces the letters of its axes.
+    """
+    dataset = read(storage.locate(source))
+    images = dataset.images if series is None else (_pick(dataset, str(series)),)
+    for image in images:
+        check_image(dataset.source, image.raster.pixels.shape, image.raster.pixels.dtype)
+    return replace(dataset, images=tuple(_with_axes(image, axes, dataset.source) for image in images))
+
+
+def _pick(dataset: Dataset, series: str) -> Image:
+    by_position = {str(position): image for position, image in enumerate(dataset.images)}
+    choices = by_position | {image.name: image for image in dataset.images}
+    if series not in choices:
+        names = ", ".join(image.name for image in dataset.images)
+        raise ValueError(f"{storage.redact(dataset.source)} has no series {series!r}: it has {names}")
+    return choices[series]
+
+
+def _with_axes(image: Image, axes: str | None, source: str) -> Image:
+    raster, shape = image.raster, image.raster.pixels.shape
+    if axes is None and raster.axes:
+        return image
+    if axes is None:
+        if len(shape) > 3:
+            raise ValueError(
+                f"{storage.redact(source)} has the shape {shape} and does not name its axes: "
+                "give --axes, such as TZYX or ZYXS"
+            )
+        axes = "YXS" if len(shape) == 3 and shape[-1] in (3, 4) else "ZYX"[-len(shape) :]
+    axes = axes.upper()
+    if not re.fullmatch("[A-Z]*", axes) or not len(set(axes)) == len(axes) == len(shape):
+        raise ValueError(
+            f"axes={axes!r} must give a different letter to each axis of {storage.redact(source)}, "
+            f"whose shape is {shape}" + (f" ({raster.axes})" if raster.axes else "")
+        )
+    # A step stays with its axis as long as that is still space, or still time.
+    renamed = dict(zip(raster.axes, axes, strict=False))
+    steps = {
+        renamed[axis]: step
+        for axis, step in image.meta.steps.items()
+        if axis in renamed and (axis == renamed[axis] or {axis, renamed[axis]} <= set("ZYX"))
+    }
+    alpha = raster.alpha if renamed.get("S") == "S" else ()
+    if raster.alpha and not alpha:
+        raise ValueError(f"axes={axes!r} must keep S where it is in {raster.axes}, for it holds alpha")
+    image = image.with_raster(axes=axes, spacing=spacing(steps, axes), alpha=alpha)
+    return replace(image, meta=replace(image.meta, steps=steps))
+
+
+def writer_for(
+    target: PathLike,
+    dataset: Dataset,
+    dtype: Any = None,
+    *,
+    ome_zarr_version: str | None = None,
+    pyramid: bool | None = None,
+) -> Writer:
+    """The writer that the target's name asks for.
+
+    `dtype` is the results' type, by default each image's own. `ome_zarr_version` is "0.5" or "0.4".
+    `pyramid` forces lower resolutions on or off; by default large and pyramidal images get them.
+    """
+    path = storage.locate(target)
+    name = storage.name(path).lower()
+    if name.endswith(".zarr"):
+        return _module("zarr.plain").ZarrWriter(path, dataset, dtype, pyramid)
+    writers = {
+        _OME_TIFF_SUFFIXES: ("tiff.ome_write", "OmeTiffWriter"),
+        _TIFF_SUFFIXES: ("tiff.write", "TiffWriter"),
+        (".png",): ("png", "PngWriter"),
+        (".jpg", ".jpeg"): ("jpeg", "JpegWriter"),
+        _MRC_SUFFIXES: ("mrc", "MrcWriter"),
+        (".npy",): ("npy", "NpyWriter"),
+    }
+    for suffixes, (module, writer) in writers.items():
+        if name.endswith(suffixes):
+            if storage.is_url(path):
+                raise ValueError(f"cannot write {storage.redact(path)}: only Zarr is written to a URL")
+            return getattr(_module(module), writer)(path, dataset, dtype, pyramid)
+    raise ValueError(
+        f"cannot tell the format of {storage.redact(path)} from its name: "
+        "end it in .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy"
+    )
+
+
+def read_record(target: PathLike) -> dict[str, Any] | None:
+    """The record that `Writer.finish` stored in `target`, or None if it is not a finished result."""
+    path = storage.locate(target)
+    try:
+        reader = _reader(path)
+        with decoding(path):
+            record = reader.read_record(path)
+    except (ValueError, FileNotFoundError):
+        return None
+    return record if isinstance(record, dict) else None

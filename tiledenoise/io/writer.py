@@ -1,0 +1,125 @@
+"""What every writer offers: a refusal up front, sinks if it is a store, and a last step."""
+
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn, Protocol
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, Image
+from tiledenoise.io.regions import Map, Shape
+from tiledenoise.tiling.raster import Sink, Source
+
+RECORD_KEY = "tiledenoise"
+"""The attribute, keyword or item under which a target holds the record of how it was made."""
+
+
+class StoredArray(Source, Sink, Protocol):
+    @property
+    def grain(self) -> Shape:
+        """Tiles must be whole multiples of this."""
+        ...
+
+
+@dataclass(frozen=True)
+class Output:
+    """All that a writer's last step works with."""
+
+    path: str
+    results: Sequence[Source]
+    record: Mapping[str, Any]
+    scratch: str
+    map: Map
+
+    @property
+    def record_text(self) -> str:
+        return json.dumps(self.record)
+
+
+class Writer:
+    """Creating a writer checks that the format can hold the dataset, and touches nothing."""
+
+    name: ClassVar[str]
+    is_store: ClassVar[bool] = False
+    """Whether workers write tiles straight into `arrays`. If not, `finish` streams the results to a file."""
+    keeps: ClassVar[Collection[str]] = ()
+    """Which kinds of metadata the format has a place for."""
+
+    def __init__(self, target: str, dataset: Dataset, dtype: Any, pyramid: bool | None) -> None:
+        self.target, self.dataset, self.pyramid = target, dataset, pyramid
+        self.dtypes = tuple(
+            np.dtype(image.raster.pixels.dtype if dtype is None else dtype).newbyteorder("=")
+            for image in dataset.images
+        )
+        self.notes: list[str] = []
+        """What the user should be told: chiefly, what the target cannot keep."""
+        self.check()
+        held = (kind for image in dataset.images for kind in _metadata_kinds(image))
+        if lost := [kind for kind in dict.fromkeys(held) if kind not in self.keeps]:
+            self.notes.append(f"{self.name} has no place for the source's {', '.join(lost)}")
+
+    def check(self) -> None:
+        """Refuse what the format cannot hold."""
+
+    def arrays(self, path: str) -> list[StoredArray]:
+        """Where each image's tiles go in a store at `path`. What an earlier run wrote there is kept."""
+        raise TypeError(f"{self.name} is a single file: pass the results to finish")
+
+    def finish(
+        self,
+        path: str,
+        results: Sequence[Source],
+        record: Mapping[str, Any],
+        *,
+        scratch: str | None = None,
+        map: Map = map,
+    ) -> None:
+        """Make `path` a whole image from one result per image, each in its raster's axes.
+
+        A store's results are its `arrays`. `scratch` is a folder that the workers behind `map` can
+        write to and the caller removes. An interrupted call can be repeated.
+        """
+        path = storage.locate(path)
+        record = json.loads(json.dumps(record), object_hook=_redacted)
+        self.write(Output(path, results, record, storage.locate(scratch or f"{path}.scratch"), map))
+
+    def write(self, output: Output) -> None:
+        raise NotImplementedError
+
+    def refuse(self, reason: str, instead: str = "write .tif or .zarr instead") -> NoReturn:
+        raise ValueError(f"cannot write {storage.redact(self.target)}: {self.name} {reason}; {instead}")
+
+    def only_image(self) -> Image:
+        if len(images := self.dataset.images) > 1:
+            names = ", ".join(image.name for image in images[:8]) + (", ..." if len(images) > 8 else "")
+            self.refuse(
+                f"holds one image and the source has {len(images)} ({names})",
+                "pick one with --series, or write .ome.tif or .zarr",
+            )
+        return images[0]
+
+    def require_dtypes(self, *names: str) -> None:
+        for dtype in self.dtypes:
+            if dtype.name not in names:
+                self.refuse(f"holds {', '.join(names)} and not {dtype}", "choose --dtype, or write .zarr")
+
+
+def _redacted(members: dict[str, Any]) -> dict[str, Any]:
+    return {key: storage.redact(value) if isinstance(value, str) else value for key, value in members.items()}
+
+
+def _metadata_kinds(image: Image) -> list[str]:
+    meta, raster = image.meta, image.raster
+    held = {
+        "georeferencing": meta.geo,
+        "pixel size": meta.steps,
+        "channel names": any(channel.name for channel in meta.channels),
+        "colour profile": meta.icc,
+        "orientation": meta.orientation != 1,
+        "nodata value": raster.nodata is not None and not np.isnan(raster.nodata),
+        "mask": raster.mask is not None,
+        "labels": meta.native.get("labels"),
+    }
+    return [kind for kind, value in held.items() if value]
