@@ -1,0 +1,8 @@
+"""The denoising methods, one file each. None of them knows of dask or files, or imports numba until it runs."""
+
+from tiledenoise.methods import nlm
+from tiledenoise.methods.base import Method
+
+METHODS: dict[str, Method] = {
+    "nlm": nlm.METHOD,
+}

@@ -45,3 +45,8 @@ class Raster:
     """Non-zero where a pixel is missing. It has the image's axes, each of full length or of length 1."""
     alpha: tuple[int, ...] = ()
     """Positions along S that are copied instead of filtered."""
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether `array` is a dask array, without importing dask."""
+    return hasattr(array, "__dask_graph__")

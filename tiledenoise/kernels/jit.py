@@ -1,0 +1,30 @@
+"""How kernels are compiled: serial, without the GIL, and without fast-math, which would reorder sums.
+
+Compiled code cannot allocate. Its Python wrapper passes in scratch space, once per tile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from tiledenoise.kernels.cache import KernelCache
+
+_COMMON = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, called from Python and cached on disk."""
+    dispatcher: Any = numba.jit(nopython=True, **_COMMON)(function)
+    dispatcher._cache = KernelCache(f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
+    return dispatcher
+
+
+def stage(function: Callable[..., Any]) -> Any:
+    """Compile a loop that kernels call. It cannot be called from Python."""
+    return numba.jit(nopython=True, no_cpython_wrapper=True, **_COMMON)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small helper into its callers. It cannot be called from Python."""
+    return numba.jit(nopython=True, no_cpython_wrapper=True, forceinline=True, **_COMMON)(function)

@@ -1,0 +1,217 @@
+"""A vector of float32 for numba, which LLVM lowers to AVX-512, AVX2, SSE or NEON.
+
+Vectors take `+ - * /`, unary minus and `abs`, with each other or with scalars. A comparison gives a vector
+of 1.0 and 0.0. `load` and `store` index any C-contiguous float32 array as if flat, and check no bounds.
+Every lane computes the same thing wherever it lies, which is what makes tilings bit-identical.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.core.typing import templates
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+
+def _has_avx512() -> bool:
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return "+avx512f" in (binding.get_host_cpu_features().flatten() if features is None else features)
+
+
+LANES = 16 if _has_avx512() else 8
+Vector = Any
+"""In annotations: a vector inside compiled code."""
+
+EXP2_FLOOR = -64.0
+"""`exp2` clamps its argument here: small enough to mean "no weight", and far from the slow denormals."""
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float32x{LANES}")
+
+
+vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def scratch(*shape: int) -> np.ndarray:
+    """Zeroed float32 space that starts on a cache line."""
+    size = math.prod(shape)
+    space = np.zeros(size + 16, np.float32)
+    start = -space.ctypes.data % 64 // 4
+    return space[start : start + size].reshape(shape)
+
+
+def pitch_for(width: int) -> int:
+    """A row length of an odd number of cache lines, so that walking down a column uses every cache set."""
+    return (-(-width // 16) | 1) * 16
+
+
+def constant(value: float) -> ir.Constant:
+    """A vector constant, for code that emits IR."""
+    return ir.Constant(_FLOATS, [float(np.float32(value))] * LANES)
+
+
+def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Emit `value` as a vector, repeating it across the lanes if it is a scalar."""
+    if kind == vector:
+        return value
+    first = builder.insert_element(constant(0), context.cast(builder, value, kind, types.float32), _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INTS, [0] * LANES))
+
+
+def call(builder: Any, name: str, *values: Any) -> Any:
+    """Emit a call of the LLVM intrinsic `name` on vectors."""
+    kind = values[0].type
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f32")
+    return builder.call(function, values)
+
+
+def address(context: Any, builder: Any, signature: Any, args: Any, kind: Any = _FLOATS) -> Any:
+    """Emit the address of the element that an intrinsic's first two arguments name: array and flat index."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [index], inbounds=True), kind.as_pointer())
+
+
+def is_floats(array: Any) -> bool:
+    """Whether a numba type is an array that vectors can be loaded from."""
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that widens all its arguments to vectors and hands them to `emit(builder, ...)`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(
+            builder, *(widen(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        )
+
+    return generate
+
+
+def _define(operation: Any, emit: Callable[..., Any], arity: int = 2) -> None:
+    class Typing(templates.AbstractTemplate):
+        def generic(self, args: Any, kws: Any) -> Any:
+            numeric = all(kind == vector or isinstance(kind, types.Number) for kind in args)
+            return vector(*args) if numeric and vector in args else None
+
+    templates.infer_global(operation)(Typing)
+    mixed = [(vector, vector), (vector, types.Number), (types.Number, vector)]
+    for kinds in mixed if arity == 2 else [(vector,)]:
+        lower_builtin(operation, *kinds)(lanewise(emit))
+
+
+def _compare(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), constant(1), constant(0))
+
+
+for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _emit))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), _compare(_symbol))
+_define(operator.neg, ir.IRBuilder.fneg, arity=1)
+_define(abs, lambda builder, a: call(builder, "fabs", a), arity=1)
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The vector that starts at a flat index."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(address(context, builder, signature, args), align=4, typ=_FLOATS)
+
+    return (vector(array, index), generate) if is_floats(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector, or a repeated scalar, from a flat index on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        values = widen(context, builder, args[2], signature.args[2])
+        builder.store(values, address(context, builder, signature, args), align=4)
+
+    return (types.void(array, index, value), generate) if is_floats(array) else None
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """A scalar in every lane."""
+    return vector(value), lanewise(lambda builder, a: a)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the CPU can."""
+    return vector(a, b, c), lanewise(lambda builder, *abc: call(builder, "fmuladd", *abc))
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    return vector(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    return vector(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return vector(a), lanewise(lambda builder, a: call(builder, "sqrt", a))
+
+
+@intrinsic
+def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where `condition` is not zero, and `b` in the others."""
+
+    def emit(builder: Any, condition: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", condition, constant(0)), a, b)
+
+    return vector(condition, a, b), lanewise(emit)
+
+
+@intrinsic
+def lane_bits(typing: Any, condition: Any) -> Any:
+    """An integer with bit k set where lane k is not zero: 0 means that no lane is."""
+
+    def emit(builder: Any, condition: Any) -> Any:
+        flags = builder.fcmp_ordered("!=", condition, constant(0))
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(condition), lanewise(emit)
+
+
+@intrinsic
+def exp2(typing: Any, x: Any) -> Any:
+    """2^x for x up to 127, to 5e-6 relative, and exact at whole numbers."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        x = builder.select(builder.fcmp_ordered(">", x, constant(EXP2_FLOOR)), x, constant(EXP2_FLOOR))
+        # Adding 1.5 * 2^23 rounds x and leaves the whole part in the low bits, to shift into the exponent.
+        whole = builder.fadd(x, constant(1.5 * 2**23))
+        fraction = builder.fsub(x, builder.fsub(whole, constant(1.5 * 2**23)))
+        power = constant(0.00958285)
+        for coefficient in (0.05590643, 0.24024099, 0.69312419, 1.0):
+            power = call(builder, "fmuladd", power, fraction, constant(coefficient))
+        exponent = builder.shl(builder.bitcast(whole, _INTS), ir.Constant(_INTS, [23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(power, _INTS), exponent), _FLOATS)
+
+    return vector(x), lanewise(emit)

@@ -1,0 +1,123 @@
+"""Non-local means (Buades, Coll and Morel)."""
+
+import math
+from collections import Counter
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from tiledenoise import kernels
+from tiledenoise.methods.base import Filter, Method, Options, Positive, Scene, Triple, added
+from tiledenoise.methods.geometry import half_window, patch_taps
+
+GAUSSIAN_SPREAD = 2.0
+
+
+class KernelOptions(Options):
+    """The options of the methods whose weight is exp(-d2 / h^2)."""
+
+    h: Positive | None = Field(None, description="The decay of the weights, in the image's units.")
+    kernel: Literal["box", "gaussian"] = Field("box", description="How a patch's pixels are weighted.")
+
+    @property
+    def spread(self) -> float | None:
+        return GAUSSIAN_SPREAD if self.kernel == "gaussian" else None
+
+    def decay_length(self, tuned: float, scene: Scene) -> float:
+        """h in units of the noise: the user's if given, and otherwise `tuned`. Either is scaled by `strength`."""
+        return max(self.factor * (tuned if self.h is None else self.h / scene.sigma), 1e-9)
+
+
+class NlmOptions(KernelOptions):
+    self_weight: Literal["one", "max"] = Field(
+        "one", description="A pixel's own weight: 1, or the largest of its neighbours'."
+    )
+
+
+class Nlm(Filter):
+    """Weights of exp(-max(d - allowance, 0) / h^2), where d is the mean squared difference of two patches."""
+
+    patch: Triple
+    search: Triple
+    h: float
+    spread: float | None = None
+    """The standard deviation of a Gaussian patch, or None for a box."""
+    allowance: float = 0.0
+    votes: int = 0
+    """A pair of patches votes for the pixels within this radius of their centres."""
+    compact: bool = False
+    """Use max(1 - x / 2, 0)^2 for exp(-x): cheaper, and unlike patches get no weight at all."""
+    rounded: bool = False
+    falloff: float | None = None
+    """The standard deviation of a Gaussian that favours near offsets, as a share of the search radius."""
+    self_weight: float = 1.0
+    self_is_relative: bool = False
+
+    @property
+    def _vote_radii(self) -> Triple:
+        return (0, self.votes if self.search[1] else 0, self.votes)
+
+    @property
+    def halo(self) -> Triple:
+        return added(self.patch, self.search, self._vote_radii)
+
+    def __call__(
+        self, tile: np.ndarray, origin: Triple, tally: Counter[str], guide: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As `Filter`. Distances are measured on `guide`, padded like the tile, if there is one."""
+        taps = [patch_taps(radius, self.spread) for radius in self.patch]
+        terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
+        offsets = half_window(self.search, self.rounded)
+        priors = None
+        if self.falloff is not None:
+            spreads = self.falloff * (np.array(self.search) + 0.5)
+            priors = np.exp(-0.5 * ((offsets / spreads) ** 2).sum(axis=1))
+        return kernels.nlm.nlm(
+            tile,
+            offsets,
+            taps,
+            (0.5 if self.compact else 1) / (terms * self.h**2),
+            allowance=self.allowance * terms,
+            priors=priors,
+            votes=self._vote_radii[1:],
+            self_weight=self.self_weight,
+            self_is_relative=self.self_is_relative,
+            compact=self.compact,
+            guide=guide,
+        )
+
+
+def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
+    """The paper's h is on the sum over a patch, and 10 sigma for 7x7. Other patches keep that ratio per pixel."""
+    radius, search = options.radii(*((1, 5) if scene.ndim == 3 and not scene.frames else (3, 10)))
+    patch = scene.patch(radius)
+    terms = math.prod(sum(patch_taps(r, options.spread)) for r in patch)
+    h = options.decay_length(10 if scene.ndim == 2 else 10 / 7 * math.sqrt(terms), scene)
+    return Nlm(
+        patch=patch,
+        search=scene.search(search),
+        h=h / math.sqrt(terms),
+        spread=options.spread,
+        self_is_relative=options.self_weight == "max",
+    )
+
+
+def tune(options: NlmOptions, scene: Scene) -> Filter:
+    if options.paper:
+        return _tune_paper(options, scene)
+    radius, search = options.radii(*((1, 2) if scene.ndim == 3 else (2, 4)))
+    return Nlm(
+        patch=scene.patch(radius),
+        search=scene.search(search),
+        h=options.decay_length(0.7, scene),
+        spread=options.spread,
+        allowance=2 * min(options.factor, 1) ** 2,
+        votes=radius,
+        compact=True,
+        rounded=options.search_radius is None,
+        self_is_relative=options.self_weight == "max",
+    )
+
+
+METHOD = Method("Non-local means: the fastest, and the one for volumes.", NlmOptions, tune, volumetric=True)

@@ -1,0 +1,50 @@
+"""The map between an image's values and the units that filters work in, where the noise's variance is 1."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from tiledenoise.noise.model import ChannelNoise
+
+_CENTRE_STEP = 256
+
+
+class Stabiliser(BaseModel):
+    """The map for one channel or colour sample."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    sigma: float
+    centre: float = 0.0
+
+    @classmethod
+    def of(cls, noise: ChannelNoise, typical: float) -> Self:
+        """The map for noise above 0, in an image whose values lie around `typical`.
+
+        Taking off a centre saves float32's precision on a pedestal. It is coarse, so one pixel cannot move it.
+        """
+        step = _CENTRE_STEP * noise.sigma
+        return cls(sigma=noise.sigma, centre=float(np.rint(typical / step) * step))
+
+    def _precision(self, values: np.ndarray) -> type[np.floating]:
+        narrow = np.can_cast(values.dtype, np.float32) and 1e-30 < self.sigma < 1e30
+        return np.float32 if narrow else np.float64
+
+    def forward(self, values: np.ndarray, out: np.ndarray) -> None:
+        """Write `values` in units of the noise to float32 `out`. Missing values give anything."""
+        real = self._precision(values)
+        if self.centre:
+            values = np.subtract(
+                values, real(self.centre), dtype=real, out=out if real is np.float32 else None
+            )
+        np.multiply(values, real(1 / self.sigma), dtype=real, out=out)
+
+    def change(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """What to add to `values`, given them in noise units `before` and `after` filtering. May reuse `after`.
+
+        Adding a change, instead of mapping back, leaves untouched pixels exact in every dtype.
+        """
+        real = self._precision(values)
+        change = np.subtract(after, before, out=after)
+        return np.multiply(change, real(self.sigma), dtype=real, out=change if real is np.float32 else None)

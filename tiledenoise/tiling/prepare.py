@@ -1,0 +1,120 @@
+"""From a request to a recipe, by way of the global steps: noise, survey, and the filter's own fit."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tiledenoise.methods import METHODS
+from tiledenoise.methods.base import Filter, Scene
+from tiledenoise.noise.model import ChannelNoise, NoiseModel
+from tiledenoise.noise.stabiliser import Stabiliser
+from tiledenoise.tiling import survey
+from tiledenoise.tiling.blocks import Part, can_have_holes, reach_with_holes
+from tiledenoise.tiling.estimate import estimate
+from tiledenoise.tiling.layout import Layout
+from tiledenoise.tiling.raster import Raster
+from tiledenoise.tiling.recipe import Recipe, Treatment
+from tiledenoise.tiling.reductions import Sampler
+from tiledenoise.tiling.request import Request
+from tiledenoise.tiling.workers import Workers
+
+_FIT_PIXELS, _FIT_BLOCKS = 128**2, 16
+
+
+def prepare(raster: Raster, request: Request, workers: Workers) -> Recipe:
+    """Check that the request fits the image, then run the global steps on sample blocks."""
+    sampler = Sampler(raster, request.layout(raster), workers)
+    request.result_dtype(raster)
+    tuner = Tuner.of(raster, request, request.noise or estimate(sampler))
+    treatments = []
+    for channel in range(sampler.layout.channels):
+        values = survey.merge(sampler.map(survey.pick, survey.regions(sampler, channel)))
+        treatments.append(_fit(sampler, channel, tuner.treatment(channel, values)))
+    return tuner.recipe(treatments)
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """Turns surveys into treatments. It holds no pixels, so it can be part of a lazy graph."""
+
+    request: Request
+    layout: Layout
+    noise: NoiseModel
+    alpha: tuple[int, ...]
+    z_step: float
+    dtype: np.dtype
+    nodata: float | None
+
+    @classmethod
+    def of(cls, raster: Raster, request: Request, noise: NoiseModel) -> Self:
+        layout = request.layout(raster)
+        steps = [raster.spacing.get(letter) for letter in "ZX"]
+        z_step = abs(steps[0] / steps[1]) if steps[0] and steps[1] else 1.0
+        alpha = raster.alpha if "S" in layout.axes else ()
+        z_step = z_step if 0 < z_step < math.inf else 1.0
+        return cls(request, layout, noise, alpha, z_step, request.result_dtype(raster), raster.nodata)
+
+    def channel_noise(self, channel: int) -> list[ChannelNoise | None]:
+        """The noise of each sample of a channel, or None for a sample that is copied."""
+        count, entries = self.layout.samples, self.noise.channels
+        noises = entries * count if len(entries) == 1 else entries[channel * count : (channel + 1) * count]
+        if h := getattr(self.request.options, "h", None):  # a stated h smooths a noise-free image too
+            noises = tuple(
+                noise if noise.sigma > h / 1000 else ChannelNoise(sigma=h / 1000) for noise in noises
+            )
+        return [None if k in self.alpha or not noise.sigma else noise for k, noise in enumerate(noises)]
+
+    def filter(self, channel: int, level: int) -> Filter | None:
+        noises = [noise for noise in self.channel_noise(channel) if noise is not None]
+        if not noises:
+            return None
+        in_time = self.layout.slots[1] is not None and self.layout.axes[self.layout.slots[1]] == "T"
+        scene = Scene(
+            ndim=self.layout.ndim,
+            samples=len(noises),
+            level=level,
+            sigma=math.hypot(*(noise.sigma for noise in noises)) / math.sqrt(len(noises)),
+            z_step=self.z_step,
+            frames=self.request.options.temporal_radius if in_time else 0,
+        )
+        return METHODS[self.request.method].tune(self.request.options, scene)
+
+    def treatment(self, channel: int, values: survey.Survey) -> Treatment:
+        stabilisers = tuple(
+            None if noise is None else Stabiliser.of(noise, survey.typical(sample))
+            for noise, sample in zip(self.channel_noise(channel), values, strict=True)
+        )
+        return Treatment(
+            stabilisers=stabilisers, filter=self.filter(channel, survey.level(values, stabilisers))
+        )
+
+    def recipe(self, treatments: list[Treatment]) -> Recipe:
+        return Recipe(
+            layout=self.layout,
+            noise=self.noise,
+            treatments=tuple(treatments),
+            dtype=self.dtype.str,
+            nodata=self.nodata.item() if isinstance(self.nodata, np.generic) else self.nodata,
+        )
+
+
+def _fit(sampler: Sampler, channel: int, treatment: Treatment) -> Treatment:
+    if treatment.filter is None or not treatment.filter.needs_fit:
+        return treatment
+    halo = treatment.filter.halo
+    regions = sampler.regions(channel, sampler.block_shape(_FIT_PIXELS), _FIT_BLOCKS)
+    margin = reach_with_holes(halo) if can_have_holes(sampler.raster) else halo
+    sums = sampler.map(functools.partial(_measure, treatment), regions, margin)
+    return treatment.model_copy(update={"filter": treatment.filter.fitted(functools.reduce(np.add, sums))})
+
+
+def _measure(treatment: Treatment, part: Part) -> np.ndarray:
+    assert treatment.filter is not None
+    used = [stabiliser is not None for stabiliser in treatment.stabilisers]
+    missing = np.zeros(part.values.shape, bool) if part.missing is None else part.missing
+    return treatment.filter.measure(
+        part.padded(treatment.stabilisers, treatment.filter.halo), ~missing[part.core][used]
+    )

@@ -1,0 +1,56 @@
+"""The first global step: where an image's values lie, and how far its contrast rises above the noise."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from tiledenoise.methods.base import LEVELS
+from tiledenoise.noise.stabiliser import Stabiliser
+from tiledenoise.tiling.blocks import MOST_UNITS, Part
+from tiledenoise.tiling.raster import Region
+from tiledenoise.tiling.reductions import Sampler
+
+_PHOTO_SPREAD = 50  # the standard deviation of an ordinary 8-bit photograph
+_BLOCKS = 16
+
+Survey = list[np.ndarray]
+"""For each sample, a few thousand of its valid values, sorted."""
+
+
+def regions(sampler: Sampler, channel: int) -> list[Region]:
+    return sampler.regions(channel, sampler.block_shape(512**2), _BLOCKS)
+
+
+def pick(part: Part) -> list[np.ndarray]:
+    """For each sample, the valid values at about a thousand points of a block."""
+    shape = part.values.shape[1:]
+    long = sum(n > 1 for n in shape)
+    step = max(int((math.prod(shape) / 1000) ** (1 / max(long, 1))), 1) | 1  # odd, to cross a mosaic's phases
+    points = (slice(None), *[slice(None, None, step)] * 3)
+    values = part.values[points].astype(np.float64)
+    if part.missing is None:
+        return [plane.ravel() for plane in values]
+    return [plane[~missing] for plane, missing in zip(values, part.missing[points], strict=True)]
+
+
+def merge(blocks: Sequence[list[np.ndarray]]) -> Survey:
+    return [np.sort(np.concatenate(sample)) for sample in zip(*blocks, strict=True)]
+
+
+def typical(values: np.ndarray) -> float:
+    return float(values[len(values) // 2]) if len(values) else 0.0
+
+
+def level(survey: Survey, stabilisers: Sequence[Stabiliser | None]) -> int:
+    """`Scene.level`. It takes few values and rests on percentiles, so that an outlier does not change it."""
+    variances = []
+    for values, stabiliser in zip(survey, stabilisers, strict=True):
+        if stabiliser is not None and len(values):
+            ends = np.empty(2, np.float32)
+            with np.errstate(over="ignore"):
+                stabiliser.forward(values[[len(values) // 50, -1 - len(values) // 50]], ends)
+            low, high = map(float, np.clip(ends, -MOST_UNITS, MOST_UNITS))
+            variances.append(((high - low) / 3.8) ** 2 - 1)
+    spread = math.sqrt(max(sum(variances) / len(variances), 0.01)) if variances else 2.0
+    return min(LEVELS, key=lambda level: abs(math.log(level * spread / _PHOTO_SPREAD)))

@@ -1,0 +1,79 @@
+"""Where tasks run: the calling thread, local threads, or a dask.distributed cluster."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from typing import Any, Self
+
+import numpy as np
+
+MOST_WORKERS = 1024
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def active_client() -> Any:
+    """The default `distributed.Client`, or None. Without one, distributed is not even imported."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed.default_client() if distributed else None
+    except ValueError:
+        return None
+
+
+class Workers:
+    """`count` local threads (all cores if None), or the cluster behind `client`. Use it as a context manager."""
+
+    def __init__(self, count: int | None = None, client: Any = None) -> None:
+        if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer)):
+            raise TypeError(f"workers={count!r} must be a whole number of threads")
+        if count is not None and not 1 <= count <= MOST_WORKERS:
+            raise ValueError(f"workers={count} must be between 1 and {MOST_WORKERS}")
+        self.client = client
+        self._threads = int(count or available_cores())
+        self._pool = futures.ThreadPoolExecutor(self._threads, "tiledenoise")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    @property
+    def count(self) -> int:
+        """How many tasks can run at once. On a cluster that can change."""
+        return self._threads if self.client is None else max(sum(self.client.nthreads().values()), 1)
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> futures.Future:
+        pool = self._pool if self.client is None else self.client.get_executor(pure=False)
+        return pool.submit(function, *args)
+
+    def compute(self, *tasks: Any) -> tuple[Any, ...]:
+        """The values of dask collections."""
+        import dask
+
+        return dask.compute(*tasks, scheduler=self._pool if self.client is None else self.client)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield (item, result) as they finish, with enough tasks in flight that no worker idles, and no more."""
+        pending: dict[futures.Future, Any] = {}
+        room = 0
+        try:
+            for item in items:
+                while len(pending) >= room and len(pending) >= (room := 2 * self.count):
+                    yield from _finished(pending)
+                pending[self.submit(function, item)] = item
+            while pending:
+                yield from _finished(pending)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _finished(pending: dict[futures.Future, Any]) -> Iterator[tuple[Any, Any]]:
+    """Waits briefly, so that the caller notices workers that have joined."""
+    for future in futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED).done:
+        yield pending.pop(future), future.result()
