@@ -41,6 +41,11 @@ class Cache:
             with self._lock:
                 del self._pending[key]
 
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+            self._weight = 0
+
     def _keep(self, key: Hashable, value: Any) -> None:
         with self._lock:
             self._values[key] = value
@@ -50,5 +55,5 @@ class Cache:
 
 
 decoded = Cache(CACHE_BYTES, lambda chunk: chunk.nbytes + 512)
-opened = Cache(256, lambda _: 1)
+opened = Cache(8, lambda _: 1)
 """Parsed headers, which are too large to send to workers."""

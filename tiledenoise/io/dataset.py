@@ -46,14 +46,18 @@ class Metadata:
     steps: Mapping[str, Step] = field(default_factory=dict)
     channels: tuple[Channel, ...] = ()
     photometric: str = ""
-    """"rgb", "minisblack", "miniswhite", "separated" (CMYK) or "cielab". Empty when the file does not say."""
+    """"rgb", "minisblack", "miniswhite", "separated" (CMYK), "ycbcr" or "icclab". Empty if not known."""
     premultiplied: bool = False
     dpi: tuple[float, float] | None = None
     """Print resolution along X and Y."""
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
+    colormap: np.ndarray | None = None
+    """The 16-bit colour in which each grey value is displayed, with the shape (values, 3)."""
     orientation: int = 1
+    levels: int = 1
+    """How many resolutions the source has."""
     geo: tuple[Tag, ...] = ()
     native: Mapping[str, Any] = field(default_factory=dict)
     """What only a writer of the source's own format can use."""

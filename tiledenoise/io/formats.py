@@ -138,7 +138,7 @@ def writer_for(
     if name.endswith(".zarr"):
         return _module("zarr.plain").ZarrWriter(path, dataset, dtype, pyramid)
     writers = {
-        _OME_TIFF_SUFFIXES: ("tiff.ome_write", "OmeTiffWriter"),
+        _OME_TIFF_SUFFIXES: ("tiff.write", "OmeTiffWriter"),
         _TIFF_SUFFIXES: ("tiff.write", "TiffWriter"),
         (".png",): ("png", "PngWriter"),
         (".jpg", ".jpeg"): ("jpeg", "JpegWriter"),

@@ -42,10 +42,6 @@ class Pixels:
     def __getitem__(self, region: Region, /) -> np.ndarray:
         raise NotImplementedError
 
-    def bands(self) -> Iterator[tuple[Region, np.ndarray]] | None:
-        """All pixels from top to bottom, where a block too large to hold can be decoded in pieces."""
-        return None
-
 
 def chunks_of(source: Source) -> Shape:
     return getattr(source, "chunks", (1,) * len(source.shape))
@@ -193,20 +189,3 @@ class Converted(Pixels):
     def __getitem__(self, region: Region, /) -> np.ndarray:
         count = len(self.source.shape)
         return self.convert(self.source[region[:count]])[(..., *region[count:])]
-
-
-class Reopened(Pixels):
-    """Stands for a source that is large to pickle. Each process opens it again, once."""
-
-    def __init__(self, source: Source, reopen: Callable[[], Source]) -> None:
-        super().__init__(source.shape, source.dtype, chunks_of(source))
-        self.reopen, self.token = reopen, uuid.uuid4().hex
-        self._source: Source | None = source
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_source": None}
-
-    def __getitem__(self, region: Region, /) -> np.ndarray:
-        if self._source is None:
-            self._source = cache.opened.get(self.token, self.reopen)
-        return self._source[region]

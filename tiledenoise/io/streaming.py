@@ -1,5 +1,6 @@
 """Moving a whole image from a source to a file or another array, a few blocks at a time."""
 
+import builtins
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -36,16 +37,13 @@ def _copy_region(source: Source, sink: Any, region: Region) -> None:
     sink[region] = np.asarray(source[region])
 
 
-def copy(source: Source, sink: Any, map: Map, block: tuple[int, ...] | None = None) -> None:
+def copy(source: Source, sink: Any, map: Map) -> None:
     """Fill a stored array, in blocks that are whole multiples of its grain."""
-    block = block or grown(sink.grain, sink.shape, BLOCK_BYTES // 4 // sink.dtype.itemsize)
-    regions = cells(sink.shape, block)
-    for _ in in_batches(_here if in_memory(source) else map, partial(_copy_region, source, sink), regions):
+    regions = cells(sink.shape, grown(sink.grain, sink.shape, 2**20))
+    for _ in in_batches(
+        builtins.map if in_memory(source) else map, partial(_copy_region, source, sink), regions
+    ):
         pass
-
-
-def _here(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-    return map(function, items)
 
 
 def write_raw(file: IO[bytes], source: Source, dtype: np.dtype) -> None:

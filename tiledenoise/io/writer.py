@@ -1,19 +1,33 @@
 """What every writer offers: a refusal up front, sinks if it is a store, and a last step."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn, Protocol
 
 import numpy as np
 
-from tiledenoise.io import storage
+from tiledenoise.io import geo, storage
 from tiledenoise.io.dataset import Dataset, Image
 from tiledenoise.io.regions import Map, Shape
 from tiledenoise.tiling.raster import Sink, Source
 
 RECORD_KEY = "tiledenoise"
 """The attribute, keyword or item under which a target holds the record of how it was made."""
+
+
+METADATA = frozenset(
+    {
+        "georeferencing",
+        "pixel size",
+        "channel names",
+        "colour profile",
+        "orientation",
+        "nodata value",
+        "mask",
+        "labels",
+    }
+)
 
 
 class StoredArray(Source, Sink, Protocol):
@@ -44,7 +58,7 @@ class Writer:
     name: ClassVar[str]
     is_store: ClassVar[bool] = False
     """Whether workers write tiles straight into `arrays`. If not, `finish` streams the results to a file."""
-    keeps: ClassVar[Collection[str]] = ()
+    keeps: Set[str] = frozenset()
     """Which kinds of metadata the format has a place for."""
 
     def __init__(self, target: str, dataset: Dataset, dtype: Any, pyramid: bool | None) -> None:
@@ -113,7 +127,7 @@ def _redacted(members: dict[str, Any]) -> dict[str, Any]:
 def _metadata_kinds(image: Image) -> list[str]:
     meta, raster = image.meta, image.raster
     held = {
-        "georeferencing": meta.geo,
+        "georeferencing": geo.is_located(meta.geo),
         "pixel size": meta.steps,
         "channel names": any(channel.name for channel in meta.channels),
         "colour profile": meta.icc,

@@ -31,6 +31,8 @@ def chunk_shape(shape: Sequence[int], axes: str) -> Shape:
         edges = {"Z": 16, "Y": 128, "X": 128}
     else:
         edges = {"Y": 512, "X": 512} if "Y" in axes and "X" in axes else {"Y": 2**18, "X": 2**18}
+    while math.prod(edges.values()) * sizes.get("S", 1) > 2**21 and edges["X"] > 32 and "Y" in axes:
+        edges |= {"Y": edges["Y"] // 2, "X": edges["X"] // 2}
     return tuple(n if axis == "S" else min(n, edges.get(axis, 1)) for axis, n in sizes.items())
 
 
@@ -191,4 +193,17 @@ def scratch_array(
     path: str, shape: Sequence[int], dtype: Any, axes: str, grain: Sequence[int] | None = None
 ) -> ChunkArray:
     """A quickly compressed array for intermediate results. Nothing is created until a tile is assigned."""
-    return ChunkArray(path, shape, dtype, grain or chunk_shape(shape, axes), blosc=_SCRATCH_BLOSC)
+    flat = chunk_shape(shape, axes.replace("Z", "z") if "Y" in axes else axes)
+    if grain is None:
+        return ChunkArray(path, shape, dtype, flat, blosc=_SCRATCH_BLOSC)
+    # One file per grain, in chunks small enough to read a row of TIFF tiles or a halo from.
+    chunks = [_part(*lengths) for lengths in zip(grain, shape, flat, strict=True)]
+    shards = tuple(-(-min(g, n) // c) * c for g, n, c in zip(grain, shape, chunks, strict=True))
+    return ChunkArray(path, shape, dtype, chunks, shards, blosc=_SCRATCH_BLOSC)
+
+
+def _part(grain: int, length: int, ideal: int) -> int:
+    """A chunk length near `ideal` that fits a whole number of times in `grain`."""
+    if grain >= length:
+        return ideal
+    return min((n for n in range(1, grain + 1) if grain % n == 0), key=lambda n: max(n / ideal, ideal / n))

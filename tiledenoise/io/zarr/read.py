@@ -1,11 +1,12 @@
 """Any Zarr store, read through zarr-python."""
 
-from tiledenoise.io.dataset import Dataset, make_image
-from tiledenoise.io.sources import Chunked
-from tiledenoise.io.regions import cell
-from tiledenoise.io import storage
 import json
 from typing import Any
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, make_image
+from tiledenoise.io.regions import cell
+from tiledenoise.io.sources import Chunked
 
 
 class ZarrPixels(Chunked):

@@ -1,0 +1,68 @@
+"""Deflate: the fastest implementation at hand, and random access to a stream too long to inflate whole."""
+
+import threading
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+
+try:
+    from isal import isal_zlib as fast_zlib
+except ImportError:
+    fast_zlib = zlib  # type: ignore[misc]
+
+STREAM_ABOVE = 32 << 20
+"""A deflated block of more bytes than this is inflated in bands of rows."""
+_PIECE = 1 << 16
+
+
+class Bands:
+    """A zlib stream as consecutive bands. The decoder's state is kept at the start of each band it reaches.
+
+    `spans` are the offsets and lengths of the stream's pieces. `unpack` makes rows from a band's
+    bytes and the row before it.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        spans: Sequence[tuple[int, int]],
+        band_bytes: int,
+        unpack: Callable[[bytes, np.ndarray | None], np.ndarray],
+    ) -> None:
+        self._path, self._band_bytes, self._unpack = path, band_bytes, unpack
+        self._pieces = [
+            (offset + start, min(_PIECE, length - start))
+            for offset, length in spans
+            for start in range(0, length, _PIECE)
+        ]
+        self._lock = threading.Lock()
+        self._marks: list[tuple[Any, int, np.ndarray | None]] = [(zlib.decompressobj(), 0, None)]
+
+    def __getitem__(self, band: int) -> np.ndarray:
+        with self._lock:
+            while len(self._marks) <= band + 1:
+                rows, mark = self._inflate(len(self._marks) - 1)
+                self._marks.append(mark)
+                if len(self._marks) == band + 2:
+                    return rows
+        return self._inflate(band)[0]
+
+    def _inflate(self, band: int) -> tuple[np.ndarray, tuple[Any, int, np.ndarray]]:
+        stream, piece, previous = self._marks[band]
+        stream, parts, wanted = stream.copy(), [], self._band_bytes
+        with storage.open_binary(self._path) as file:
+            while wanted and not stream.eof:
+                content = stream.unconsumed_tail
+                if not content and piece < len(self._pieces):
+                    file.seek(self._pieces[piece][0])
+                    content, piece = file.read(self._pieces[piece][1]), piece + 1
+                parts.append(stream.decompress(content, wanted))
+                wanted -= len(parts[-1])
+                if not (content or parts[-1] or stream.eof):
+                    raise ValueError("the compressed data ends early")
+        rows = self._unpack(b"".join(parts), previous)
+        return rows, (stream, piece, rows[-1].copy())

@@ -1,0 +1,1 @@
+"""TIFF and its dialects: ImageJ, OME-TIFF, slides and GeoTIFF."""
