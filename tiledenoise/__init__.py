@@ -7,20 +7,28 @@ from tiledenoise.version import __version__
 
 if TYPE_CHECKING:
     from tiledenoise.api import denoise, estimate_noise
+    from tiledenoise.jobs.api import denoise_file, run
+    from tiledenoise.jobs.report import Report
     from tiledenoise.noise.model import NoiseModel
 
 __all__ = [
     "NoiseModel",
+    "Report",
     "__version__",
     "denoise",
+    "denoise_file",
     "estimate_noise",
+    "run",
 ]
 
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
     "NoiseModel": "noise.model",
+    "Report": "jobs.report",
     "denoise": "api",
+    "denoise_file": "jobs.api",
     "estimate_noise": "api",
+    "run": "jobs.api",
 }
 
 

@@ -1,0 +1,8 @@
+"""`python -m tiledenoise`."""
+
+import sys
+
+from tiledenoise.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,66 @@
+"""The `tiledenoise` command. Each subcommand is a module with `add_arguments` and `execute`."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from tiledenoise.cli.parser import Parser, UsageError
+from tiledenoise.cli.signals import Stopped, stopping_promptly
+from tiledenoise.version import __version__
+
+_COMMANDS = {
+    "denoise": "Denoise an image file or store of any size.",
+    "run": "Run a batch from a YAML or TOML config.",
+    "inspect": "Show an image's axes, type and noise, and the plan with its memory.",
+    "compare": "Write a page with methods and strengths side by side on a crop.",
+    "demo": "Denoise a photograph, and write a picture of before and after.",
+    "schema": "Print the JSON Schema of a config.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 if done, 1 if failed, 2 for wrong usage, or 128 plus the signal that stopped it."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    debug = bool(os.environ.get("TILEDENOISE_DEBUG"))
+    if not debug:
+        # Libraries log, with a traceback, failures that also reach us as exceptions.
+        logging.disable(logging.CRITICAL)
+    try:
+        with stopping_promptly():
+            parsed = _parser(arguments).parse_args(arguments)
+            return parsed.execute(parsed)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (Exception, Stopped) as error:
+        if debug:
+            raise
+        return _tell(error)
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _tell(error: BaseException) -> int:
+    from tiledenoise.jobs.errors import describe
+
+    if isinstance(error, Stopped):
+        print(f"tiledenoise: {describe(error)}", file=sys.stderr)
+        return error.status
+    print(f"tiledenoise: error: {describe(error)}", file=sys.stderr)
+    return 2 if isinstance(error, UsageError) else 1
+
+
+def _parser(arguments: Sequence[str]) -> Parser:
+    """Only the chosen subcommand is imported, so `--help` needs no library."""
+    parser = Parser(prog="tiledenoise", description="Fast, seamless denoising of images of any size.")
+    parser.add_argument("--version", action="version", version=f"tiledenoise {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(execute=module.execute)
+    return parser

@@ -1,0 +1,62 @@
+"""`tiledenoise compare IN`."""
+
+import argparse
+import sys
+
+from tiledenoise import io
+from tiledenoise.cli import flags
+from tiledenoise.cli.parser import UsageError, usage
+from tiledenoise.io import storage
+from tiledenoise.jobs.file import check_page_name
+from tiledenoise.jobs.settings import Settings, parse_step
+from tiledenoise.methods import METHODS
+from tiledenoise.tiling.workers import Workers
+
+_SIZES = range(16, 1025)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s IN [options]"
+    flags.add_source(parser)
+    page = parser.add_argument_group("the page")
+    add = page.add_argument
+    add("-o", "--report", metavar="FILE.html", help="(default: IN's name with -compare.html, in this folder)")
+    add("--methods", default=",".join(METHODS), metavar="M,M", help="(default: all)")
+    add("--strengths", default="0.7,1,1.4", metavar="S,S", help="(default: %(default)s)")
+    add("--centre", type=flags.numbers, metavar="Y,X", help="of the crop (default: the most detailed spot)")
+    add("--size", type=int, default=192, metavar="N", help="the crop's edge (default: %(default)s)")
+    flags.add_workers(page, scheduler=False)
+
+
+def execute(parsed: argparse.Namespace) -> int:
+    from tiledenoise.jobs.pages import compare_page
+
+    page = storage.locate(parsed.report or f"{io.stem(parsed.source)}-compare.html")
+    if parsed.size not in _SIZES:
+        raise UsageError(f"--size {parsed.size} must be from {_SIZES[0]} to {_SIZES[-1]}")
+    centre = parsed.centre
+    if centre is not None and not (
+        isinstance(centre, tuple) and [type(each) for each in centre] == [int, int]
+    ):
+        raise UsageError("--centre must be two whole numbers, Y,X")
+    with usage():
+        check_page_name(page)
+        requests = [
+            parse_step(method, strength=strength.strip(), **flags.step_arguments(parsed))
+            for method in parsed.methods.split(",")
+            for strength in parsed.strengths.split(",")
+        ]
+        settings = Settings(steps=tuple(requests), **flags.settings_arguments(parsed))
+        workers = Workers(parsed.workers)
+
+    image, *others = settings.open(parsed.source).images
+    if others:
+        print(
+            f"note: showing series {image.name} of {len(others) + 1}; --series picks another", file=sys.stderr
+        )
+    with workers:
+        title = storage.name(storage.locate(parsed.source))
+        html = compare_page(title, settings.raster(image), requests, workers, centre, parsed.size)
+    storage.write_bytes(page, html.encode(errors="replace"))
+    print(f"wrote {io.redact(page)}", file=sys.stderr)
+    return 0

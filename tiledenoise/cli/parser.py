@@ -1,0 +1,42 @@
+"""An argument parser whose complaints are one line, with the nearest valid spelling."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+
+class UsageError(ValueError):
+    """A mistake in the arguments or the config, as opposed to a file that could not be processed."""
+
+
+@contextmanager
+def usage() -> Iterator[None]:
+    """For code whose only cause of a ValueError or TypeError is what the user typed."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise UsageError(str(error)) from error
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **arguments: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **arguments)
+        # argparse takes -3.4e38, the usual nodata value of float rasters, for a flag.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        for word in () if self._subparsers else args or ():
+            if word == "--":
+                break
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and flag not in self._option_string_actions:
+                nearest = difflib.get_close_matches(flag, self._option_string_actions, n=1)
+                self.error(f"unknown option {flag}" + (f": did you mean {nearest[0]}?" if nearest else ""))
+        return super().parse_known_args(args, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")

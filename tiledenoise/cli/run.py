@@ -1,0 +1,65 @@
+"""`tiledenoise run CONFIG`."""
+
+import argparse
+import json
+import sys
+from collections import Counter
+from dataclasses import replace
+
+from tiledenoise.cli import flags
+from tiledenoise.cli.parser import usage
+from tiledenoise.jobs.batch import run_batch
+from tiledenoise.jobs.clusters import choose_cluster
+from tiledenoise.jobs.config.load import Batch, load
+from tiledenoise.jobs.forecast import forecast
+from tiledenoise.jobs.progress import Progress, duration, size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", metavar="CONFIG", help="a YAML or TOML file")
+    add("--dry-run", action="store_true", help="print the plan: files, tiles, memory per worker and time")
+    add("--overwrite", action="store_true", help="replace outputs that other input or other settings made")
+    add("--json", action="store_true", help="print the outcomes, or the plan, on stdout")
+    add("--quiet", action="store_true", help="show no progress")
+    flags.add_workers(parser.add_argument_group("in place of the config's cluster"))
+
+
+def execute(parsed: argparse.Namespace) -> int:
+    with usage():
+        batch = load(parsed.config)
+        batch = replace(batch, cluster=choose_cluster(parsed.workers, parsed.scheduler) or batch.cluster)
+    if parsed.overwrite:
+        settings = replace(batch.orders[0].settings, overwrite=True)
+        batch = replace(batch, orders=[replace(order, settings=settings) for order in batch.orders])
+    if parsed.dry_run:
+        return _dry_run(batch, parsed.json)
+
+    reports = run_batch(batch, Progress(len(batch.orders), shown=not parsed.quiet))
+    counts = Counter(report.status for report in reports)
+    print(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed", file=sys.stderr)
+    for report in reports:
+        if report.status == "failed":
+            named = report.source in (report.error or "")
+            print(f"  {report.error}" if named else f"  {report.source}: {report.error}", file=sys.stderr)
+    if parsed.json:
+        print(json.dumps([report.to_dict() for report in reports]))
+    return 1 if counts["failed"] else 0
+
+
+def _dry_run(batch: Batch, as_json: bool) -> int:
+    plan = forecast(batch)
+    if as_json:
+        print(json.dumps(plan))
+    else:
+        for file in plan["files"]:
+            work = f"{file['pixels'] / 1e6:.3g} megapixels in {file['tiles']} tiles"
+            outcome = {"planned": work, "skipped": "already done", "failed": f"will fail: {file['error']}"}
+            print(f"{file['source']} -> {file['target']}: {outcome[file['status']]}")
+        planned = sum(file["status"] == "planned" for file in plan["files"])
+        print(f"files to do:        {planned} of {len(plan['files'])}")
+        print(f"tiles:              {plan['tiles']}")
+        print(f"workers:            {plan['workers']} x {plan['threads']} threads ({plan['cluster']})")
+        print(f"memory per worker:  {size(plan['memory_per_worker'])}")
+        print(f"estimated time:     {duration(plan['seconds'])}, on cores like this machine's")
+    return int(any(file["status"] == "failed" for file in plan["files"]))

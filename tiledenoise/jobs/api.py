@@ -1,0 +1,140 @@
+"""The functions that work on files."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tiledenoise.io import storage
+from tiledenoise.jobs.clusters import choose_cluster, connect
+from tiledenoise.jobs.config.cluster import Cluster
+from tiledenoise.jobs.file import FileJob, Order
+from tiledenoise.jobs.passes import Crew
+from tiledenoise.jobs.progress import Progress
+from tiledenoise.jobs.report import Report
+from tiledenoise.jobs.settings import Settings, parse_step
+from tiledenoise.noise.model import NoiseModel
+
+PathLike = str | os.PathLike[str]
+
+
+def denoise_file(
+    source: PathLike,
+    target: PathLike,
+    method: str = "nlm",
+    *,
+    overwrite: bool = False,
+    sigma: float | Sequence[float] | None = None,
+    noise: NoiseModel | PathLike | None = None,
+    axes: str | None = None,
+    channel_axis: int | None = None,
+    series: int | str | None = None,
+    nodata: float | None = None,
+    mask: Any = None,
+    spacing: Sequence[float] | None = None,
+    tile: int | tuple[int, ...] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    dtype: Any = None,
+    pyramid: bool | None = None,
+    ome_zarr_version: str | None = None,
+    report: PathLike | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Report:
+    """Denoise an image file or store of any size into another, in bounded memory.
+
+    The result is made in `<target>.partial` and renamed when it is whole. If the call is interrupted,
+    the same call resumes it. Arguments that are not listed here are those of `denoise`.
+
+    Parameters
+    ----------
+    source : path or URL
+        It is never written. Its axes, nodata value, mask and voxel size are used unless given here.
+    target : path, or URL of a Zarr store
+        Its name picks the format: .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy.
+    overwrite : bool
+        Replace an existing target, once the new one is whole.
+    noise : NoiseModel or path, optional
+        A model, or the file that it was saved in.
+    series : int or str, optional
+        The one image to take from a source that holds several. By default all are processed.
+    scheduler : str, optional
+        The address of a dask scheduler. With neither this nor `workers`, an active `distributed.Client`
+        is used, or else a thread for each core.
+    pyramid : bool, optional
+        Forces lower resolutions on or off, in formats that hold them.
+    ome_zarr_version : {"0.5", "0.4"}, optional
+    report : path, optional
+        An HTML page with crops from before and after, the noise, the settings and the timing.
+    progress : bool
+        Show speed and time left on stderr.
+
+    Returns
+    -------
+    Report
+    """
+    settings = Settings(
+        steps=(parse_step(method, sigma=sigma, noise=noise, dtype=dtype, **options),),
+        axes=axes,
+        channel_axis=channel_axis,
+        series=series,
+        nodata=nodata,
+        mask=mask,
+        spacing=spacing,
+        tile=tile,
+        pyramid=pyramid,
+        ome_zarr_version=ome_zarr_version,
+        overwrite=overwrite,
+    )
+    return run_order(
+        make_order(source, target, settings, report), choose_cluster(workers, scheduler), progress
+    )
+
+
+def make_order(source: PathLike, target: PathLike, settings: Settings, report: PathLike | None) -> Order:
+    page = None if report is None else _located("report", report)
+    return Order(_located("source", source), _located("target", target), settings, page)
+
+
+def _located(name: str, path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        hint = "; for an array, use denoise" if hasattr(path, "shape") else ""
+        raise TypeError(f"{name} must be a path or a URL, not {type(path).__name__}{hint}")
+    if not os.fspath(path):
+        raise ValueError(f"{name} is an empty path")
+    return storage.locate(path)
+
+
+def run_order(order: Order, cluster: Cluster | None, shown: bool) -> Report:
+    job = FileJob(order)
+    with Progress(shown=shown) as progress, connect(cluster, progress) as workers:
+        return job.run(Crew(workers, progress))
+
+
+def run(config: PathLike | Mapping[str, Any], *, progress: bool = False) -> list[Report]:
+    """Run a batch. Files that an earlier run finished are skipped, and unfinished ones are resumed.
+
+    Parameters
+    ----------
+    config : path or mapping
+        A YAML or TOML file, or the same keys as a mapping, whose paths start from the current folder.
+    progress : bool
+        Show speed, time left and each file's outcome on stderr.
+
+    Returns
+    -------
+    list of Report
+        One per input. A file that fails does not stop the others or raise: its `status` is "failed".
+
+    Raises
+    ------
+    ValueError
+        For a mistake in the config, before any work.
+    OSError
+        If the cluster cannot be used.
+    """
+    from tiledenoise.jobs.batch import run_batch
+    from tiledenoise.jobs.config.load import load
+
+    batch = load(config)
+    return run_batch(batch, Progress(len(batch.orders), progress))

@@ -1,0 +1,1 @@
+"""Job files: their syntax, their keys, and the files that they name."""

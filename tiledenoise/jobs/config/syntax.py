@@ -1,0 +1,129 @@
+"""YAML and TOML text as editors save it, turned into plain data."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+MAX_BYTES = 16 * 2**20
+
+# The UTF-32 little-endian mark starts with the UTF-16 one, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+_SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9]*)",
+    "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)|\.nan|\.NaN",
+    "merge": r"<<",
+}
+
+_HINTS = {
+    "\\t": "indent with spaces, not tabs",
+    "escape": "put a path with backslashes in single quotes, or write it with /",
+    "alias": "put a value that starts with * in quotes",
+    "constructor for the tag": "a config holds plain data only",
+    "but found '<scalar>'": "put a value that starts with { or [ in quotes",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads scalars as YAML 1.2 does: 1e3 is a number, and 01:30:00, 0042 and no are text."""
+
+    yaml_implicit_resolvers: dict[Any, list[Any]] = {}  # noqa: RUF012
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+for _tag, _pattern in _SCALARS.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+
+
+class Document:
+    """One config file. Its `data` is what the text says, not yet validated."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._text = _decode(path)
+        self._is_toml = path.suffix.lower() == ".toml"
+        try:
+            self.data = self._parse_toml() if self._is_toml else self._parse_yaml()
+        except RecursionError:
+            raise ValueError(f"{path}: nested too deeply to be a config") from None
+
+    def locate(self, keys: Sequence[str | int]) -> str:
+        """The file's name, with the line of the innermost of `keys` that it holds, where that is known."""
+        node, line = None if self._is_toml else yaml.compose(self._text, _Loader), None
+        for key in keys:
+            if isinstance(node, yaml.MappingNode):
+                found = [pair for pair in node.value if pair[0].value == key]
+            elif isinstance(node, yaml.SequenceNode):
+                found = [(item, item) for index, item in enumerate(node.value) if index == key]
+            else:
+                break
+            if found:
+                line, node = found[0][0].start_mark.line + 1, found[0][1]
+        return f"{self.path}, line {line}" if line else str(self.path)
+
+    def _parse_toml(self) -> Any:
+        try:
+            return tomllib.loads(self._text)
+        except tomllib.TOMLDecodeError as error:
+            escaped = re.search(r"Unescaped|hex value", str(error))
+            hint = f"; {_HINTS['escape']}" if escaped else ""
+            raise ValueError(f"{self.path}: not valid TOML: {error}{hint}") from None
+
+    def _parse_yaml(self) -> Any:
+        try:
+            documents = [data for data in yaml.load_all(self._text, _Loader) if data is not None]
+        except yaml.MarkedYAMLError as error:
+            where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+            said = f"{error.context} {error.problem}"
+            hint = next((f"; {hint}" for clue, hint in _HINTS.items() if clue in said), "")
+            raise ValueError(f"{self.path}{where}: not valid YAML: {error.problem}{hint}") from None
+        except (yaml.YAMLError, ValueError) as error:
+            raise ValueError(f"{self.path}: not valid YAML: {str(error).splitlines()[0]}") from None
+        if len(documents) > 1:
+            raise ValueError(f"{self.path}: holds {len(documents)} YAML documents, and a config is one")
+        return documents[0] if documents else {}
+
+
+def _decode(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"{path}: over {MAX_BYTES // 2**20} MB, too large to be a config")
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: byte {raw[error.start]:#x} is not {error.encoding.upper()} text; "
+            "save the config as UTF-8"
+        ) from None
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if b"\0" in raw[:2]:  # UTF-16 with no mark: a config starts with an ASCII character.
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"

@@ -1,0 +1,105 @@
+"""What one pass over an image has done, kept as empty files that the workers leave themselves.
+
+A mark is made after its tile is stored, so whenever a run dies, it loses only the tiles in flight.
+"""
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.jobs import folders
+from tiledenoise.tiling.plan import Plan
+from tiledenoise.tiling.raster import Region, Sink, Source
+from tiledenoise.tiling.recipe import Recipe
+from tiledenoise.version import __version__
+
+UNREADABLE = "unreadable"
+
+
+@dataclass(frozen=True)
+class Ledger:
+    folder: str
+
+    def path(self, *names: str) -> str:
+        return storage.join(self.folder, *names)
+
+    def load(self) -> tuple[Recipe, tuple[int, ...]] | None:
+        """The global values and the tile shape that the pass began with, if it has begun."""
+        if not storage.exists(self.path("recipe.json")):
+            return None
+        tile = storage.read_bytes(self.path("tile")).split()
+        return Recipe.model_validate_json(storage.read_bytes(self.path("recipe.json"))), tuple(map(int, tile))
+
+    def save(self, recipe: Recipe, tile: tuple[int, ...]) -> None:
+        folders.create(self.path("done"))
+        storage.write_bytes(self.path("tile"), " ".join(map(str, tile)).encode())
+        storage.write_bytes(self.path("recipe.json"), recipe.model_dump_json().encode())
+
+    def done(self) -> set[int]:
+        return {int(name) for name in folders.names(self.path("done")) if name.isdigit()}
+
+
+@dataclass(frozen=True)
+class MarkingSink:
+    """A sink that marks each tile in the ledger once it is stored."""
+
+    sink: Sink
+    ledger: Ledger
+    plan: Plan
+    stop: threading.Event | None = None
+    version: str = __version__
+
+    def __setitem__(self, region: Region, tile: np.ndarray, /) -> None:
+        if self.stop is not None and self.stop.is_set():
+            raise InterruptedError("stopped")
+        # Workers can join after the checks at the start, and can outlive the run that they worked for.
+        if self.version != __version__:
+            raise OSError(f"a worker has tiledenoise {__version__}, and the client {self.version}")
+        if not storage.exists(self.ledger.path("recipe.json")):
+            raise OSError(storage.redact(f"a worker cannot see {self.ledger.folder}"))
+        self.sink[region] = tile
+        folders.touch(self.ledger.path("done", str(self.plan.number(region))))
+
+
+class Witness:
+    """A source that marks a checksum of all that is read from it, and marks a failure to read.
+
+    Repairing a damaged source changes its fingerprint. The checksums then tell whether the work
+    done before the failure still holds.
+    """
+
+    def __init__(self, source: Source, folder: str) -> None:
+        self._source, self._folder = source, folder
+        self.shape, self.dtype = source.shape, source.dtype
+
+    def __getitem__(self, region: Region, /) -> Any:
+        try:
+            values = self._source[region]
+        except (OSError, ValueError):
+            with suppress(OSError):
+                folders.touch(storage.join(self._folder, UNREADABLE))
+            raise
+        folders.touch(storage.join(self._folder, _mark(region, values)))
+        return values
+
+    def marks(self) -> list[str]:
+        return folders.names(self._folder)
+
+    def still_holds(self, mark: str) -> bool:
+        """Whether the source has the same values now as when this mark was made."""
+        if mark == UNREADABLE:
+            return True
+        region = tuple(slice(*map(int, span.split("-"))) for span in mark.split("_")[:-1])
+        return _mark(region, self._source[region]) == mark
+
+
+def _mark(region: Region, values: Any) -> str:
+    from imagecodecs import deflate_crc32
+
+    content: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    checksum = deflate_crc32(content)
+    return "_".join([*(f"{part.start}-{part.stop}" for part in region), f"{checksum:08x}"])

@@ -1,0 +1,45 @@
+"""What a job tells of itself when it ends."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+from tiledenoise.noise.model import NoiseModel
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The outcome for one source. Its paths and messages hold no credentials."""
+
+    source: str
+    target: str
+    status: Literal["done", "skipped", "failed"] = "done"
+    """Only a batch skips a target, which it had already finished, or goes on after a failure."""
+    error: str | None = None
+    method: str
+    """That of the first step, as are `sigma` and `noise`, which describe the source's first image."""
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    """The method and options of each step."""
+    noise: NoiseModel | None = None
+    tiles_total: int = 0
+    tiles_computed: int = 0
+    """By this run: fewer than `tiles_total` if it resumed another."""
+    pixels: int = 0
+    """In the tiles computed."""
+    seconds: float = 0.0
+    counters: dict[str, int] = field(default_factory=dict)
+    """What the methods counted in the tiles computed, such as patch comparisons."""
+    notes: list[str] = field(default_factory=list)
+    """How the source was understood, and what the target's format could not keep."""
+
+    @property
+    def sigma(self) -> float | tuple[float, ...] | None:
+        """The noise in the image's units: a number, or one per channel."""
+        return None if self.noise is None else self.noise.sigma
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        noise = self.noise and self.noise.model_dump(mode="json")
+        return {"format": FORMAT, **values, "noise": noise, "sigma": self.sigma}
