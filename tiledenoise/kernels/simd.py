@@ -215,3 +215,16 @@ def exp2(typing: Any, x: Any) -> Any:
         return builder.bitcast(builder.add(builder.bitcast(power, _INTS), exponent), _FLOATS)
 
     return vector(x), lanewise(emit)
+
+
+@intrinsic
+def lane_sum(typing: Any, a: Any) -> Any:
+    """The sum of the lanes, folded in halves."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        while (half := a.type.count // 2) > 0:
+            picks = (ir.Constant(ir.VectorType(_INT, half), list(range(k, k + half))) for k in (0, half))
+            a = builder.fadd(*(builder.shuffle_vector(a, a, pick) for pick in picks))
+        return builder.extract_element(a, _INT(0))
+
+    return types.float32(a), lanewise(emit)
