@@ -92,6 +92,8 @@ class Dataset:
     """What the user should be told about how the source was understood."""
     native: Mapping[str, Any] = field(default_factory=dict)
     """What only a writer of the source's own format can use."""
+    left_out: tuple[Image, ...] = ()
+    """The images that were not picked."""
 
 
 def make_image(

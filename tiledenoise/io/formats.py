@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
@@ -12,7 +13,7 @@ from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, spacing
 from tiledenoise.io.limits import check_image
 from tiledenoise.io.sources import decoding
-from tiledenoise.io.writer import Writer
+from tiledenoise.io.writer import Options, Writer
 
 PathLike = str | os.PathLike[str]
 
@@ -45,7 +46,7 @@ def _module(name: str) -> ModuleType:
 
 def _reader(path: str) -> ModuleType:
     name, shown = storage.name(path).lower(), storage.redact(path)
-    if storage.is_folder(path) or (path.startswith("http") and ".zarr" in path.lower()):
+    if storage.is_folder(path) or (not storage.can_list(path) and ".zarr" in storage.redact(path).lower()):
         return _module("zarr.read" if is_image_store(path) or name.endswith(".zarr") else "slices")
     if not storage.exists(path):
         raise FileNotFoundError(errno.ENOENT, "No such file or folder", shown)
@@ -77,7 +78,9 @@ def open_dataset(source: PathLike, *, axes: str | None = None, series: int | str
     images = dataset.images if series is None else (_pick(dataset, str(series)),)
     for image in images:
         check_image(dataset.source, image.raster.pixels.shape, image.raster.pixels.dtype)
-    return replace(dataset, images=tuple(_with_axes(image, axes, dataset.source) for image in images))
+    left_out = tuple(image for image in dataset.images if series is not None and image is not images[0])
+    images = tuple(_with_axes(image, axes, dataset.source) for image in images)
+    return replace(dataset, images=images, left_out=left_out)
 
 
 def _pick(dataset: Dataset, series: str) -> Image:
@@ -127,16 +130,19 @@ def writer_for(
     *,
     ome_zarr_version: str | None = None,
     pyramid: bool | None = None,
+    tile: int | Sequence[int] | None = None,
 ) -> Writer:
     """The writer that the target's name asks for.
 
     `dtype` is the results' type, by default each image's own. `ome_zarr_version` is "0.5" or "0.4".
     `pyramid` forces lower resolutions on or off; by default large and pyramidal images get them.
+    A store's chunks are no larger than `tile`.
     """
     path = storage.locate(target)
     name = storage.name(path).lower()
+    options = Options(ome_zarr_version, pyramid, tile)
     if name.endswith(".zarr"):
-        return _module("zarr.plain").ZarrWriter(path, dataset, dtype, pyramid)
+        return _module("zarr.write").ZarrWriter(path, dataset, dtype, options)
     writers = {
         _OME_TIFF_SUFFIXES: ("tiff.write", "OmeTiffWriter"),
         _TIFF_SUFFIXES: ("tiff.write", "TiffWriter"),
@@ -149,7 +155,7 @@ def writer_for(
         if name.endswith(suffixes):
             if storage.is_url(path):
                 raise ValueError(f"cannot write {storage.redact(path)}: only Zarr is written to a URL")
-            return getattr(_module(module), writer)(path, dataset, dtype, pyramid)
+            return getattr(_module(module), writer)(path, dataset, dtype, options)
     raise ValueError(
         f"cannot tell the format of {storage.redact(path)} from its name: "
         "end it in .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy"

@@ -16,7 +16,7 @@ ASCII, SHORT, DOUBLE = 2, 3, 12
 _MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION, _USER = 1024, 1025, 2048, 3072, 3073, 32767
 
 Transform = tuple[float, ...]
-"""a to f, where the corner of pixel (column, row) is at x = a column + b row + c, y = d column + e row + f."""
+"""a to f: the corner of pixel (column, row) is at x = a column + b row + c, y = d column + e row + f."""
 
 
 def is_located(tags: Sequence[Tag]) -> bool:
@@ -57,14 +57,20 @@ def transform_tags(matrix: Transform) -> list[Tag]:
     return [Tag(MATRIX, DOUBLE, 16, (a, b, 0, c, d, e, 0, f, 0, 0, 0, 0, 0, 0, 0, 1))]
 
 
+def epsg_tags(code: int, geographic: bool | None = None) -> list[Tag]:
+    """Unless told, a code from 4000 to 4999 is taken for a geographic CRS, as most are."""
+    geographic = code // 1000 == 4 if geographic is None else geographic
+    model, key = (2, _GEOGRAPHIC) if geographic else (1, _PROJECTED)
+    return [Tag(KEYS, SHORT, 16, (1, 1, 0, 3, _MODEL, 0, 1, model, _RASTER, 0, 1, 1, key, 0, 1, code))]
+
+
 def crs_tags(wkt: str) -> list[Tag]:
     """A CRS by its EPSG code where the well-known text ends in one, and otherwise as that text."""
+    if not wkt:
+        return []
     code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]\s*$', wkt)
     if code and int(code[1]) < _USER:
-        model, key = (2, _GEOGRAPHIC) if wkt.lstrip().startswith("GEO") else (1, _PROJECTED)
-        return [
-            Tag(KEYS, SHORT, 16, (1, 1, 0, 3, _MODEL, 0, 1, model, _RASTER, 0, 1, 1, key, 0, 1, int(code[1])))
-        ]
+        return epsg_tags(int(code[1]), wkt.lstrip().startswith("GEO"))
     text = f"ESRI PE String = {wkt.strip()}|"
     citation = (_CITATION, TEXTS, len(text.encode()), 0)
     keys = (1, 1, 0, 3, _MODEL, 0, 1, _USER, _RASTER, 0, 1, 1, *citation)

@@ -29,10 +29,6 @@ def _opened(path: str) -> Iterator[JpegImageFile]:
 
 
 class Picture(Chunked):
-    def __init__(self, path: str, shape: Shape) -> None:
-        super().__init__(shape, np.uint8, shape)
-        self.path = path
-
     def decode(self, index: Shape) -> np.ndarray:
         with decoding(self.path), _opened(self.path) as picture:
             return np.asarray(picture)
@@ -52,7 +48,7 @@ def read(path: str) -> Dataset:
         xmp=info.get("xmp"),
         orientation=photo.orientation(exif),
     )
-    pixels = Picture(path, shape)
+    pixels = Picture(path, shape, np.uint8, shape)
     if storage.read_bytes(path, -2) != b"\xff\xd9":  # either cut short or followed by other data
         pixels[whole([1] * len(shape))]
     frames = 2 if "mp" in info else 1

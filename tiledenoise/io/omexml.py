@@ -130,7 +130,7 @@ def _annotate(root: Element, images: Sequence[Element], record: str) -> None:
 def describe(
     original: str | None,
     images: Sequence[tuple[Image, Mapping[str, int], np.dtype]],
-    record: str,
+    record: str | None,
     *,
     in_tiff: bool,
 ) -> str:
@@ -155,7 +155,7 @@ def describe(
     position = list(root).index(before[0]) if before else 0
     _remove(root, "Image")
     root[position:position] = elements
-    if root.get("xmlns") == SCHEMA or children(root, "StructuredAnnotations"):
+    if record and (root.get("xmlns") == SCHEMA or children(root, "StructuredAnnotations")):
         _annotate(root, elements, record)
-    root.set("UUID", uuid.uuid5(uuid.NAMESPACE_OID, serialise(root) + record).urn)
+    root.set("UUID", uuid.uuid5(uuid.NAMESPACE_OID, serialise(root) + (record or "")).urn)
     return serialise(root)

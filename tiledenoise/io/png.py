@@ -75,8 +75,8 @@ class Rows(Chunked):
     def __init__(self, path: str, header: Header, spans: list[tuple[int, int]]) -> None:
         samples = _SAMPLES[header.colour]
         shape = (header.height, header.width, samples)[: 3 if samples > 1 else 2]
-        super().__init__(shape, np.uint16 if header.depth == 16 else np.uint8, shape)
-        self.path, self.header, self.spans, self.bands = path, header, spans, None
+        super().__init__(path, shape, np.uint16 if header.depth == 16 else np.uint8, shape)
+        self.header, self.spans, self.bands = header, spans, None
         row = -(-header.width * samples * header.depth // 8)
         check_image(path, shape, self.dtype)
         if row * header.height > 1032 * sum(length for _, length in spans):  # deflate's greatest ratio

@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -48,22 +48,28 @@ def chunks_of(source: Source) -> Shape:
 
 
 class Chunked(Pixels):
-    """Pixels on a regular grid of chunks, each decoded whole and kept for a while."""
+    """Pixels stored at `path` on a regular grid of chunks, each decoded whole and kept for a while."""
 
-    def __init__(self, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
+    def __init__(self, path: str, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
         super().__init__(shape, dtype, chunks)
-        self.token = uuid.uuid4().hex
+        self.path, self.token = path, uuid.uuid4().hex
 
     def decode(self, index: Shape) -> np.ndarray:
         """The chunk at `index`. It may reach past the image's edge."""
         raise NotImplementedError
 
+    def remember(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        return cache.decoded.get((self.token, key), make)
+
     def __getitem__(self, region: Region, /) -> np.ndarray:
         result = np.empty(extent(region), self.dtype)
-        for index in touched(region, self.chunks):
+
+        def fetch(index: Shape) -> None:
             place = cell(index, self.chunks, self.shape)
-            chunk = cache.decoded.get((self.token, index), partial(self.decode, index))
+            chunk = self.remember(index, partial(self.decode, index))
             result[overlap(place, region)] = chunk[overlap(region, place)]
+
+        storage.each(self.path, fetch, touched(region, self.chunks))
         return result
 
 

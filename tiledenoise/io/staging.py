@@ -11,6 +11,7 @@ from tiledenoise.io.regions import BLOCK_BYTES, Map, grown
 from tiledenoise.io.sources import chunks_of
 from tiledenoise.io.streaming import copy
 from tiledenoise.io.zarr.array import ChunkArray, scratch_array
+from tiledenoise.io.zarr.tree import save
 from tiledenoise.tiling.raster import Source
 
 
@@ -59,6 +60,6 @@ def _staged(source: Source, axes: str, path: str, map: Map) -> ChunkArray:
     array = scratch_array(path, source.shape, source.dtype, axes, block)
     if not storage.exists(storage.join(path, "zarr.json")):
         copy(source, array, builtins.map if huge else map)
-        array.describe({}, None)
+        save(path, array.node({}))
         cache.decoded.clear()
     return array

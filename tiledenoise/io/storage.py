@@ -3,12 +3,14 @@
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
 
+_REQUESTS = 8
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _LOGIN = re.compile(r"(?<=://)([^\s/:@]*:[^\s@]*|[^\s/@]+)@(?:[^\s/@]*@)*")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*?(?=[:,]?(?:[\s'\"]|$))")
@@ -32,7 +34,7 @@ def redact(text: str) -> str:
 
 
 def _split_query(path: str) -> tuple[str, str]:
-    if not path.startswith(("http://", "https://")):
+    if can_list(path):
         return path, ""
     base, mark, query = path.partition("?")
     return base, mark + query
@@ -54,16 +56,40 @@ def sibling(path: str, other: str) -> str:
     return f"{base.rpartition('/')[0]}/{other}{query}"
 
 
+def natural(name: str) -> list[Any]:
+    """A sort key under which 2 comes before 10."""
+    return [int(part) if position % 2 else part for position, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def can_list(path: str) -> bool:
+    return not path.startswith(("http://", "https://"))
+
+
+def each(path: str, function: Callable[[Any], None], items: Iterable[Any]) -> None:
+    """Call `function` on items that each wait for the storage of `path`: several at once if it is remote."""
+    if is_url(path):
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            list(pool.map(function, items))
+    else:
+        for item in items:
+            function(item)
+
+
+def driver_options(path: str) -> dict[str, Any]:
+    """`path` as fsspec takes it, under "path", with the key and secret of an S3 URL as options."""
+    if not (path.startswith("s3://") and (login := _LOGIN.search(path))):
+        return {"path": path}
+    key, _, secret = login.group()[:-1].partition(":")
+    return {"path": path.replace(login.group(), "", 1), "key": unquote(key), "secret": unquote(secret)}
+
+
 def filesystem(path: str) -> tuple[Any, str]:
     """The fsspec file system that holds `path`, and the path within it."""
     import fsspec
 
-    options = {}
-    if path.startswith("s3://") and (login := _LOGIN.search(path)):
-        key, _, secret = login.group()[:-1].partition(":")
-        path, options = path.replace(login.group(), "", 1), {"key": unquote(key), "secret": unquote(secret)}
+    options = driver_options(path)
     try:
-        return fsspec.core.url_to_fs(path, use_listings_cache=False, **options)
+        return fsspec.core.url_to_fs(options.pop("path"), use_listings_cache=False, **options)
     except ImportError as error:
         hint = "pip install 'tiledenoise[s3]'" if path.startswith(("s3", "http")) else error
         raise ValueError(f"{redact(path)} needs a storage driver that is not installed: {hint}") from None
@@ -93,7 +119,7 @@ def is_folder(path: str) -> bool:
     if not is_url(path):
         return Path(path).is_dir()
     with remote(path) as (system, key):
-        return not path.startswith("http") and system.isdir(key)
+        return can_list(path) and system.isdir(key)
 
 
 def listing(folder: str) -> list[str]:

@@ -38,6 +38,26 @@ class StoredArray(Source, Sink, Protocol):
 
 
 @dataclass(frozen=True)
+class Options:
+    ome_zarr_version: str | None = None
+    pyramid: bool | None = None
+    tile: int | Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.ome_zarr_version not in (None, "0.4", "0.5"):
+            raise ValueError(f"ome_zarr_version={self.ome_zarr_version!r} must be '0.4' or '0.5'")
+
+    def tile_edges(self, axes: str) -> dict[str, int]:
+        """The tile's length by axis letter. A tile that makes no sense is left for the engine to refuse."""
+        edges = list(self.tile) if isinstance(self.tile, tuple | list) else [self.tile] * 2
+        if not all(isinstance(edge, int | np.integer) and edge > 0 for edge in edges):
+            return {}
+        space = [axis for axis in axes if axis in "ZYX"] if isinstance(self.tile, tuple | list) else "YX"
+        names = next((n for n in (space, axes, "YX") if len(n) == len(edges)), "")
+        return {axis: int(edge) for axis, edge in zip(names, edges, strict=False) if axis in "ZYX"}  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
 class Output:
     """All that a writer's last step works with."""
 
@@ -61,8 +81,8 @@ class Writer:
     keeps: Set[str] = frozenset()
     """Which kinds of metadata the format has a place for."""
 
-    def __init__(self, target: str, dataset: Dataset, dtype: Any, pyramid: bool | None) -> None:
-        self.target, self.dataset, self.pyramid = target, dataset, pyramid
+    def __init__(self, target: str, dataset: Dataset, dtype: Any, options: Options) -> None:
+        self.target, self.dataset, self.options = target, dataset, options
         self.dtypes = tuple(
             np.dtype(image.raster.pixels.dtype if dtype is None else dtype).newbyteorder("=")
             for image in dataset.images

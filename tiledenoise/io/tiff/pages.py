@@ -116,8 +116,8 @@ class Page(Chunked):
 
     def __init__(self, path: str, page: Any, segments: Segments, fill: float) -> None:
         key = segments.key
-        super().__init__(key.shaped, key.dtype, (1, *segments.shape))
-        self.path, self.segments, self.fill, self.number = path, segments, fill, page.index
+        super().__init__(path, key.shaped, key.dtype, (1, *segments.shape))
+        self.segments, self.fill, self.number = segments, fill, page.index
         self.offsets, self.lengths, self.tables = page.dataoffsets, page.databytecounts, page.jpegtables
         self.grid = tuple(-(-n // c) for n, c in zip(self.shape, self.chunks, strict=True))
         if min(len(self.offsets), len(self.lengths)) < math.prod(self.grid):

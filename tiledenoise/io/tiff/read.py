@@ -182,7 +182,7 @@ def _masked(files: Files, path: str, image: Image, internal: list[Any]) -> Image
     """With the mask that GDAL would apply: one inside the file, or else a .msk file beside it."""
     candidates = [(path, series) for series in internal]
     beside = storage.sibling(path, storage.name(path) + ".msk")
-    if not candidates and not path.startswith("http") and storage.exists(beside):
+    if not candidates and storage.can_list(path) and storage.exists(beside):
         candidates = [(beside, files.open(beside).series[0])]
     for file, series in candidates:
         if all(

@@ -49,8 +49,11 @@ class Tiling:
             else None
         )
 
-    def encode(self, block: np.ndarray) -> list[bytes]:
-        """The tiles of a block that has the axes pages, length, width and samples."""
+    def encode(self, block: np.ndarray, interleaved: bool) -> list[bytes]:
+        """The tiles of a block whose last axes are length, width and any interleaved samples."""
+        block = (
+            block.reshape(-1, *block.shape[-3:]) if interleaved else block.reshape(-1, *block.shape[-2:], 1)
+        )
         grid = cells(block.shape, (1, self.length, self.width, self.samples))
         return [self._encode(block[region][0]) for region in grid]
 
@@ -66,18 +69,12 @@ class Tiling:
         return fast_zlib.compress(tile.data, 1)
 
 
-def _encode_block(tiling: Tiling, interleaved: bool, block: np.ndarray) -> list[bytes]:
-    return tiling.encode(
-        block.reshape(-1, *block.shape[-3:]) if interleaved else block.reshape(-1, *block.shape[-2:], 1)
-    )
-
-
 def _tiles(source: Source, axes: str, tiling: Tiling, map: Map) -> Iterator[bytes]:
     """In the file's order. A task takes part of a row of tiles, or several rows or pages if they are small."""
     unit = [{"Y": tiling.length, "X": tiling.width}.get(axis, 1) for axis in axes]
     unit[-1] = unit[-1] if axes[-1] == "X" else tiling.samples
     block = grown(unit, source.shape, BLOCK_BYTES // 2 // tiling.dtype.itemsize)
-    encode = partial(_encode_block, tiling, axes[-1] != "X")
+    encode = partial(tiling.encode, interleaved=axes[-1] != "X")
     return itertools.chain.from_iterable(map_regions(map, encode, source, cells(source.shape, block)))
 
 
@@ -142,7 +139,9 @@ class TiffWriter(Writer):
 
     def check(self) -> None:
         images = self.dataset.images
-        self.is_imagej = len(images) == 1 and imagej.holds(images[0], self.dtypes[0]) and not self.pyramid
+        self.is_imagej = (
+            len(images) == 1 and imagej.holds(images[0], self.dtypes[0]) and not self.options.pyramid
+        )
         self.is_ome = not self.is_imagej and self._wants_ome() and self._ome_problem() is None
         self._plan()
 
@@ -164,7 +163,7 @@ class TiffWriter(Writer):
         def needs(image: Image) -> bool:
             stack = any(length > 1 for axis, length in image.sizes.items() if axis not in "YXS")
             meta = image.meta
-            described = meta.steps or meta.channels or meta.levels > 1 or self.pyramid
+            described = meta.steps or meta.channels or meta.levels > 1 or self.options.pyramid
             return bool(
                 described and (stack or len(self.dataset.images) > 1) and not geo.is_located(meta.geo)
             )
@@ -182,7 +181,11 @@ class TiffWriter(Writer):
     def _levels(self, image: Image) -> int:
         expected = self.is_ome or geo.is_located(image.meta.geo) or image.meta.levels > 1
         possible = self.is_ome or len(self.dataset.images) == 1
-        return pyramid.level_count(image, self.pyramid) if possible and (expected or self.pyramid) else 1
+        return (
+            pyramid.level_count(image, self.options.pyramid)
+            if possible and (expected or self.options.pyramid)
+            else 1
+        )
 
     def write(self, output: Output) -> None:
         if self.is_imagej:

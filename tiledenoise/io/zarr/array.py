@@ -1,64 +1,85 @@
 """The Zarr arrays that we write.
 
-Chunks are encoded here, on the calling thread, and not by zarr-python. So a worker uses one core,
-the metadata can be written last, and a missing chunk is an error instead of a silent fill value.
+Chunks are encoded here, on the calling thread. So a worker uses one core, the metadata can be written
+last, and a missing chunk is an error instead of a silent fill value.
 """
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.regions import Shape, cell, extent, overlap, touched, whole
-from tiledenoise.io.sources import Pixels, decoding
+from tiledenoise.io.zarr.chunks import ABSENT, ZarrPixels, checksum
+from tiledenoise.io.zarr.tree import DIMENSIONS, Json, Node
 from tiledenoise.tiling.raster import Region
 
-_BLOSC = {"cname": "zstd", "clevel": 1, "blocksize": 0}
-_SCRATCH_BLOSC = {"cname": "lz4", "clevel": 1, "blocksize": 0}
-_LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
-_ABSENT = 2**64 - 1
 SHARD_ABOVE = 2048
 """An array of more chunks than this is sharded."""
+_KEPT, _SCRATCH = ("lz4", 5), ("lz4", 1)
+_LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
 def chunk_shape(shape: Sequence[int], axes: str) -> Shape:
     """About a quarter of a million pixels: flat for images, thick for volumes."""
     sizes = dict(zip(axes, shape, strict=True))
-    if sizes.get("Z", 1) > 1:
-        edges = {"Z": 16, "Y": 128, "X": 128}
-    else:
-        edges = {"Y": 512, "X": 512} if "Y" in axes and "X" in axes else {"Y": 2**18, "X": 2**18}
-    while math.prod(edges.values()) * sizes.get("S", 1) > 2**21 and edges["X"] > 32 and "Y" in axes:
-        edges |= {"Y": edges["Y"] // 2, "X": edges["X"] // 2}
-    return tuple(n if axis == "S" else min(n, edges.get(axis, 1)) for axis, n in sizes.items())
+    if "Y" not in axes or "X" not in axes:
+        return tuple(n if axis == "S" else min(n, 2**18 if axis in "ZYX" else 1) for axis, n in sizes.items())
+    depth = min(sizes.get("Z", 1), 16)
+    edge = 512 if depth == 1 else 256 if depth <= 4 else 128
+    while depth * edge**2 * sizes.get("S", 1) > 2**21 and edge > 32:
+        edge //= 2
+    return tuple(min(n, {"Z": depth, "Y": edge, "X": edge, "S": n}.get(axis, 1)) for axis, n in sizes.items())
 
 
-def shard_shape(shape: Sequence[int], chunks: Shape, axes: str) -> Shape | None:
-    counts = [-(-n // c) for n, c in zip(shape, chunks, strict=True)]
-    if math.prod(counts) <= SHARD_ABOVE:
+def _shard_shape(shape: Sequence[int], chunks: Shape, axes: str, tile: Mapping[str, int]) -> Shape | None:
+    if math.prod(-(-n // c) for n, c in zip(shape, chunks, strict=True)) <= SHARD_ABOVE:
         return None
-    joined = {"Z": 2, "Y": 2, "X": 2} if "Z" in axes and chunks[axes.index("Z")] > 1 else {"Y": 4, "X": 4}
-    shards = tuple(c * min(n, joined.get(axis, 1)) for c, n, axis in zip(chunks, counts, axes, strict=True))
+    thick = "Z" in axes and chunks[axes.index("Z")] > 1
+    joined = dict.fromkeys("ZYX", 2) if thick else dict.fromkeys("YX", 2 if "S" in axes else 4)
+    shards = tuple(
+        c * min(-(-min(n, tile.get(axis, n)) // c), joined.get(axis, 1))
+        for c, n, axis in zip(chunks, shape, axes, strict=True)
+    )
     return None if shards == chunks else shards
 
 
-def write_json(path: str, document: Mapping[str, Any]) -> None:
-    storage.write_bytes(path, json.dumps(document, indent=1).encode())
+def _fill_value(fill: float | None, dtype: np.dtype) -> Any:
+    if dtype.kind == "b":
+        return bool(fill)
+    if dtype.kind == "f":
+        return float(fill or 0) if math.isfinite(fill or 0) else json.dumps(fill)
+    return int(fill) if fill and np.iinfo(dtype).min <= fill <= np.iinfo(dtype).max else 0
 
 
-def write_group(path: str, attributes: Mapping[str, Any], version: int) -> None:
-    if version == 3:
-        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        write_json(storage.join(path, "zarr.json"), document)
-    else:
-        write_json(storage.join(path, ".zattrs"), attributes)
-        write_json(storage.join(path, ".zgroup"), {"zarr_format": 2})
+def _document(
+    dtype: np.dtype, chunks: Shape, shards: Shape | None, version: int, codec: tuple[str, int]
+) -> Json:
+    blosc = {"cname": codec[0], "clevel": codec[1], "blocksize": 0}
+    if version == 2:
+        compressor = {"id": "blosc", **blosc, "shuffle": 1}
+        layout = {"filters": None, "order": "C", "dimension_separator": "/"}
+        return {"chunks": chunks, "dtype": dtype.newbyteorder("<").str, "compressor": compressor, **layout}
+    blosc |= {"shuffle": "shuffle", "typesize": dtype.itemsize}
+    codecs: list[Json] = [_LITTLE, {"name": "blosc", "configuration": blosc}]
+    if shards:
+        index = {"index_codecs": [_LITTLE, {"name": "crc32c"}], "index_location": "end"}
+        codecs = [
+            {"name": "sharding_indexed", "configuration": {"chunk_shape": chunks, "codecs": codecs, **index}}
+        ]
+    return {
+        "node_type": "array",
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shards or chunks}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "codecs": codecs,
+    }
 
 
-class ChunkArray(Pixels):
+class ChunkArray(ZarrPixels):
     """A Zarr array as a sink for tiles that are whole multiples of `grain`, and as a source."""
 
     def __init__(
@@ -70,123 +91,69 @@ class ChunkArray(Pixels):
         shards: Shape | None = None,
         *,
         version: int = 3,
-        blosc: Mapping[str, Any] = _BLOSC,
+        codec: tuple[str, int] = _KEPT,
     ) -> None:
-        super().__init__(shape, dtype, chunks)
-        self.path, self.shards, self.version, self.blosc = path, shards, version, blosc
-        self.grain = shards or self.chunks
-        self._stored = self.dtype.newbyteorder("<")
-        self._per_shard = tuple(g // c for g, c in zip(self.grain, self.chunks, strict=True))
+        self.codec, self.version = codec, version
+        layout = _document(np.dtype(dtype), tuple(map(int, chunks)), shards, version, codec)
+        self.document = {"zarr_format": version, "shape": list(map(int, shape)), **layout}
+        super().__init__(path, Node(self.document, {}))
 
     @classmethod
     def for_image(
-        cls, path: str, shape: Sequence[int], dtype: Any, axes: str, version: int = 3
+        cls, path: str, shape: Sequence[int], dtype: Any, axes: str, version: int, tile: Mapping[str, int]
     ) -> "ChunkArray":
-        chunks = chunk_shape(shape, axes)
-        shards = shard_shape(shape, chunks, axes) if version == 3 else None
+        """Chunked for viewers, and so that rounding a `tile` up to the grain changes it little."""
+        chunks = tuple(
+            min(c, tile.get(axis, c)) for axis, c in zip(axes, chunk_shape(shape, axes), strict=True)
+        )
+        shards = _shard_shape(shape, chunks, axes, tile) if version == 3 else None
         return cls(path, shape, dtype, chunks, shards, version=version)
 
-    def _key(self, index: Sequence[int]) -> str:
-        return storage.join(self.path, "c" if self.version == 3 else "", *map(str, index))
+    def node(self, attributes: Json, dimensions: Sequence[str] | None = None, fill: float | None = 0) -> Node:
+        """The metadata that turns the chunks into an array that others can open."""
+        value = None if fill is None and self.version == 2 else _fill_value(fill, self.dtype)
+        names = {"dimension_names": list(dimensions)} if dimensions and self.version == 3 else {}
+        if self.version == 3:
+            attributes = {key: item for key, item in attributes.items() if key != DIMENSIONS}
+        return Node(self.document | {"fill_value": value} | names, attributes)
+
+    def remember(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        return make()
+
+    def absent(self, key: str) -> np.ndarray:
+        raise FileNotFoundError(f"{storage.redact(key)} is missing from the stored result")
 
     def _encode(self, values: np.ndarray) -> bytes:
         from imagecodecs import blosc_encode
 
-        if values.shape != self.chunks:
-            values = np.pad(values, [(0, c - n) for c, n in zip(self.chunks, values.shape, strict=True)])
+        if values.shape != self.block:
+            values = np.pad(values, [(0, c - n) for c, n in zip(self.block, values.shape, strict=True)])
+        name, level = self.codec
+        content = np.ascontiguousarray(values, self.stored)
         return blosc_encode(
-            np.ascontiguousarray(values, self._stored),
-            self.blosc["clevel"],
-            compressor=self.blosc["cname"],
-            shuffle=1,
-            typesize=self.dtype.itemsize,
-            numthreads=1,
+            content, level, compressor=name, shuffle=1, typesize=content.itemsize, numthreads=1
         )
 
     def _encode_shard(self, values: np.ndarray) -> bytes:
-        table = np.full((*self._per_shard, 2), _ABSENT, "<u8")
+        table = np.full([*(g // c for g, c in zip(self.grain, self.block, strict=True)), 2], ABSENT, "<u8")
         parts, offset = [], 0
-        for index in touched(whole(values.shape), self.chunks):
-            parts.append(self._encode(values[cell(index, self.chunks, values.shape)]))
+        for index in touched(whole(values.shape), self.block):
+            parts.append(self._encode(values[cell(index, self.block, values.shape)]))
             table[index] = offset, len(parts[-1])
             offset += len(parts[-1])
-        from google_crc32c import value as crc32c
-
-        return b"".join([*parts, table.tobytes(), crc32c(table.tobytes()).to_bytes(4, "little")])
+        return b"".join([*parts, table.tobytes(), checksum(table.tobytes())])
 
     def __setitem__(self, region: Region, tile: np.ndarray, /) -> None:
-        encode = self._encode_shard if self.shards else self._encode
-        for index in touched(region, self.grain):
+        encode = self._encode if self.index is None else self._encode_shard
+
+        def store(index: Shape) -> None:
             place = cell(index, self.grain, self.shape)
             values = tile[overlap(place, region)]
             if values.shape != extent(place):
                 raise ValueError(f"the tile {region} is not made of whole stored blocks of {self.grain}")
-            storage.write_bytes(self._key(index), encode(values))
+            storage.write_bytes(self.key(index), encode(values))
 
-    def _decode(self, index: Shape) -> np.ndarray:
-        from imagecodecs import blosc_decode
-
-        outer, inner = zip(*map(divmod, index, self._per_shard), strict=True)
-        key = self._key(outer)
-        with decoding(key):
-            span = []
-            if self.shards:
-                table = storage.read_bytes(key, -16 * math.prod(self._per_shard) - 4)[:-4]
-                span = np.frombuffer(table, "<u8").reshape(*self._per_shard, 2)[inner].tolist()
-            content = blosc_decode(storage.read_bytes(key, *span), numthreads=1)
-            return np.frombuffer(content, self._stored).reshape(self.chunks)
-
-    def __getitem__(self, region: Region, /) -> np.ndarray:
-        result = np.empty(extent(region), self.dtype)
-        for index in touched(region, self.chunks):
-            place = cell(index, self.chunks, self.shape)
-            result[overlap(place, region)] = self._decode(index)[overlap(region, place)]
-        return result
-
-    def _codecs(self) -> list[dict[str, Any]]:
-        blosc = {**self.blosc, "shuffle": "shuffle", "typesize": self.dtype.itemsize}
-        codecs = [_LITTLE, {"name": "blosc", "configuration": blosc}]
-        if not self.shards:
-            return codecs
-        index = {"index_codecs": [_LITTLE, {"name": "crc32c"}], "index_location": "end"}
-        sharding = {"chunk_shape": self.chunks, "codecs": codecs, **index}
-        return [{"name": "sharding_indexed", "configuration": sharding}]
-
-    def describe(
-        self, attributes: Mapping[str, Any], dimensions: Sequence[str] | None, fill: float | None = 0
-    ) -> None:
-        """Write the metadata, which turns the chunks into an array that others can open."""
-        if self.version == 2:
-            write_json(storage.join(self.path, ".zattrs"), attributes)
-            document = {
-                "chunks": self.chunks,
-                "dtype": self._stored.str,
-                "compressor": {"id": "blosc", **self.blosc, "shuffle": 1},
-                "filters": None,
-                "order": "C",
-                "dimension_separator": "/",
-                "fill_value": None if fill is None else self._fill_value(fill),
-            }
-        else:
-            document = {
-                "node_type": "array",
-                "data_type": self.dtype.name,
-                "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.grain}},
-                "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-                "codecs": self._codecs(),
-                "fill_value": self._fill_value(fill or 0),
-                "attributes": attributes,
-            } | ({"dimension_names": dimensions} if dimensions else {})
-        name = "zarr.json" if self.version == 3 else ".zarray"
-        write_json(
-            storage.join(self.path, name), {"zarr_format": self.version, "shape": self.shape, **document}
-        )
-
-    def _fill_value(self, fill: float) -> float | str:
-        if self.dtype.kind == "f":
-            return float(fill) if math.isfinite(fill) else json.dumps(float(fill))
-        limits = np.iinfo(self.dtype)
-        return int(fill) if limits.min <= fill <= limits.max else 0
+        storage.each(self.path, store, touched(region, self.grain))
 
 
 def scratch_array(
@@ -195,15 +162,16 @@ def scratch_array(
     """A quickly compressed array for intermediate results. Nothing is created until a tile is assigned."""
     flat = chunk_shape(shape, axes.replace("Z", "z") if "Y" in axes else axes)
     if grain is None:
-        return ChunkArray(path, shape, dtype, flat, blosc=_SCRATCH_BLOSC)
+        return ChunkArray(path, shape, dtype, flat, codec=_SCRATCH)
     # One file per grain, in chunks small enough to read a row of TIFF tiles or a halo from.
     chunks = [_part(*lengths) for lengths in zip(grain, shape, flat, strict=True)]
     shards = tuple(-(-min(g, n) // c) * c for g, n, c in zip(grain, shape, chunks, strict=True))
-    return ChunkArray(path, shape, dtype, chunks, shards, blosc=_SCRATCH_BLOSC)
+    return ChunkArray(path, shape, dtype, chunks, shards, codec=_SCRATCH)
 
 
 def _part(grain: int, length: int, ideal: int) -> int:
     """A chunk length near `ideal` that fits a whole number of times in `grain`."""
     if grain >= length:
         return ideal
-    return min((n for n in range(1, grain + 1) if grain % n == 0), key=lambda n: max(n / ideal, ideal / n))
+    divisors = (d for n in range(1, math.isqrt(grain) + 1) if grain % n == 0 for d in (n, grain // n))
+    return min(divisors, key=lambda n: max(n / ideal, ideal / n))
