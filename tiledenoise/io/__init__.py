@@ -1,7 +1,14 @@
 """Image files and stores: reading them lazily, and writing results with their metadata."""
 
 from tiledenoise.io.dataset import Dataset, Image, fingerprint
-from tiledenoise.io.formats import is_image_store, open_dataset, read_record, stem, writer_for
+from tiledenoise.io.formats import (
+    check_target_name,
+    is_image_store,
+    open_dataset,
+    read_record,
+    stem,
+    writer_for,
+)
 from tiledenoise.io.staging import needs_staging, stage
 from tiledenoise.io.storage import redact
 from tiledenoise.io.writer import StoredArray, Writer
@@ -12,6 +19,7 @@ __all__ = [
     "Image",
     "StoredArray",
     "Writer",
+    "check_target_name",
     "fingerprint",
     "is_image_store",
     "needs_staging",

@@ -24,8 +24,15 @@ _SIGNATURES = {
     (b"\x93NUMPY",): "npy",
 }
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4")
-_OME_TIFF_SUFFIXES = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8")
-_TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+_WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
+    (".zarr",): ("zarr.write", "ZarrWriter"),
+    (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8"): ("tiff.write", "OmeTiffWriter"),
+    (".tif", ".tiff", ".btf", ".tf8"): ("tiff.write", "TiffWriter"),
+    (".png",): ("png", "PngWriter"),
+    (".jpg", ".jpeg"): ("jpeg", "JpegWriter"),
+    _MRC_SUFFIXES: ("mrc", "MrcWriter"),
+    (".npy",): ("npy", "NpyWriter"),
+}
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _SUFFIX = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}$", re.IGNORECASE)
 
@@ -139,27 +146,28 @@ def writer_for(
     A store's chunks are no larger than `tile`.
     """
     path = storage.locate(target)
+    module, writer = _writer(path)
+    return getattr(_module(module), writer)(path, dataset, dtype, Options(ome_zarr_version, pyramid, tile))
+
+
+def check_target_name(target: PathLike) -> None:
+    """Refuse a name that picks no format, or a URL for a format that is not a store."""
+    _writer(storage.locate(target))
+
+
+def _writer(path: str) -> tuple[str, str]:
     name = storage.name(path).lower()
-    options = Options(ome_zarr_version, pyramid, tile)
-    if name.endswith(".zarr"):
-        return _module("zarr.write").ZarrWriter(path, dataset, dtype, options)
-    writers = {
-        _OME_TIFF_SUFFIXES: ("tiff.write", "OmeTiffWriter"),
-        _TIFF_SUFFIXES: ("tiff.write", "TiffWriter"),
-        (".png",): ("png", "PngWriter"),
-        (".jpg", ".jpeg"): ("jpeg", "JpegWriter"),
-        _MRC_SUFFIXES: ("mrc", "MrcWriter"),
-        (".npy",): ("npy", "NpyWriter"),
-    }
-    for suffixes, (module, writer) in writers.items():
-        if name.endswith(suffixes):
-            if storage.is_url(path):
-                raise ValueError(f"cannot write {storage.redact(path)}: only Zarr is written to a URL")
-            return getattr(_module(module), writer)(path, dataset, dtype, options)
-    raise ValueError(
-        f"cannot tell the format of {storage.redact(path)} from its name: "
-        "end it in .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy"
-    )
+    writer = next((writer for suffixes, writer in _WRITERS.items() if name.endswith(suffixes)), None)
+    if writer is None:
+        raise ValueError(
+            f"cannot tell the format of {storage.redact(path)} from its name: "
+            "end it in .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy"
+        )
+    if storage.is_url(path) and not (name.endswith(".zarr") and storage.can_list(path)):
+        raise ValueError(
+            f"cannot write {storage.redact(path)}: only Zarr in an object store is written to a URL"
+        )
+    return writer
 
 
 def read_record(target: PathLike) -> dict[str, Any] | None:

@@ -78,7 +78,9 @@ class JpegWriter(photo.PhotoWriter):
     def write(self, output: Output) -> None:
         source, meta = self.picture(output), self.image.meta
         values = np.ascontiguousarray(source[whole(source.shape)], np.uint8)
-        picture = Pillow.frombuffer(self.mode, source.shape[1::-1], values, "raw", self.mode, 0, 1)
+        picture = Pillow.frombuffer(
+            self.mode, (source.shape[1], source.shape[0]), values, "raw", self.mode, 0, 1
+        )
         if meta.colormap is not None and len(meta.colormap) == 256 and self.mode == "L":
             table = (meta.colormap >> 8).astype(np.uint8)
             picture = Pillow.fromarray(

@@ -53,7 +53,7 @@ def _header(path: str) -> np.ndarray:
     content = storage.read_bytes(path, 0, HEADER.itemsize)
     check_length(path, HEADER.itemsize, len(content))
     # Old files have no machine stamp, but only one byte order gives small numbers.
-    for order in "<>":
+    for order in ("<", ">"):
         header = np.frombuffer(content, HEADER.newbyteorder(order)).reshape(()).copy()
         if 0 <= header["mode"] < 128 and 0 <= header["mapping"].min() <= header["mapping"].max() <= 3:
             return header

@@ -29,6 +29,13 @@ def cell(index: Sequence[int], chunks: Sequence[int], shape: Sequence[int]) -> R
     return tuple(slice(i * c, min((i + 1) * c, n)) for i, c, n in zip(index, chunks, shape, strict=True))
 
 
+def flat_index(index: Sequence[int], shape: Sequence[int]) -> int:
+    position = 0
+    for i, length in zip(index, shape, strict=True):
+        position = position * length + i
+    return position
+
+
 def touched(region: Region, chunks: Sequence[int]) -> Iterator[Shape]:
     """The index of every chunk that overlaps `region`, in row-major order."""
     spans = (range(part.start // c, -(-part.stop // c)) for part, c in zip(region, chunks, strict=True))

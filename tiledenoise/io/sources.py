@@ -12,7 +12,17 @@ import numpy as np
 
 from tiledenoise.io import cache, storage
 from tiledenoise.io.limits import check_length
-from tiledenoise.io.regions import BLOCK_BYTES, Shape, cell, cells, extent, grown, overlap, touched
+from tiledenoise.io.regions import (
+    BLOCK_BYTES,
+    Shape,
+    cell,
+    cells,
+    extent,
+    flat_index,
+    grown,
+    overlap,
+    touched,
+)
 from tiledenoise.tiling.raster import Region, Source
 
 
@@ -140,7 +150,7 @@ class Stack(Pixels):
     def __getitem__(self, region: Region, /) -> np.ndarray:
         outer, inner = region[: len(self.leading)], region[len(self.leading) :]
         indices = touched(outer, [1] * len(outer))
-        planes = [self.planes[np.ravel_multi_index(index, self.leading) if index else 0] for index in indices]
+        planes = [self.planes[flat_index(index, self.leading)] for index in indices]
         if len(planes) == 1:
             return np.asarray(planes[0][inner]).reshape(extent(region))
         result = np.empty((len(planes), *extent(inner)), self.dtype)
@@ -186,7 +196,7 @@ def rearranged(source: Any, axes: str, wanted: str) -> Any:
 class Converted(Pixels):
     """A source with a function applied to each value. The function may add trailing axes."""
 
-    def __init__(self, source: Source, convert: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, source: Source, convert: Callable[[Any], Any]) -> None:
         self.source, self.convert = source, convert
         probe = convert(np.zeros(1, source.dtype))
         added = probe.shape[1:]
@@ -194,4 +204,4 @@ class Converted(Pixels):
 
     def __getitem__(self, region: Region, /) -> np.ndarray:
         count = len(self.source.shape)
-        return self.convert(self.source[region[:count]])[(..., *region[count:])]
+        return self.convert(self.source[region[:count]])[(slice(None),) * count + region[count:]]

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from tiledenoise.io import cache, storage
 from tiledenoise.io.dataset import Image
 from tiledenoise.io.regions import BLOCK_BYTES, Map, grown
@@ -18,15 +20,16 @@ from tiledenoise.tiling.raster import Source
 def _decodes(source: Source, axes: str, tile: Sequence[int]) -> float:
     """About how often each chunk is decoded when tiles with halos are read in row-major order."""
     shape, itemsize = source.shape, source.dtype.itemsize
-    reach, repeats = [], []
-    for axis, length, chunk, edge in zip(axes, shape, chunks_of(source), tile, strict=True):
-        halo = axis in "ZYX" and chunk > 1
+    reach: list[float] = []
+    repeats: list[float] = []
+    for letter, length, chunk, edge in zip(axes, shape, chunks_of(source), tile, strict=True):
+        halo = letter in "ZYX" and chunk > 1
         spanned = -(-edge // chunk) + (0 if not halo else 2 if edge >= chunk else 0.5)
         reach.append(min(length, spanned * chunk))
         repeats.append(max(1.0, reach[-1] / min(edge, length)))
     # Moving along an axis repeats nothing if the cache holds what all the later axes span.
     for axis in reversed(range(len(shape))):
-        if math.prod(reach) * itemsize > cache.CACHE_BYTES:
+        if np.prod(reach) * itemsize > cache.CACHE_BYTES:
             return math.prod(repeats[: axis + 1])
         reach[axis] = shape[axis]
     return 1.0

@@ -4,12 +4,10 @@ import math
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
-import numpy as np
-
 from tiledenoise.io import storage
 from tiledenoise.io.limits import check_image
 from tiledenoise.io.omexml import children, parse
-from tiledenoise.io.regions import Shape
+from tiledenoise.io.regions import Shape, flat_index
 from tiledenoise.io.tiff.files import Files
 
 Plane = tuple[str, Any] | None
@@ -72,7 +70,7 @@ def layout(document: Document, image: Element) -> tuple[list[Plane], Shape, str]
         stored, page = files.open(file).pages, int(data.get("IFD", 0))
         corner = [int(data.get(f"First{axis}", 0)) for axis in order]
         if all(i < n for i, n in zip(corner, leading, strict=True)):
-            first = int(np.ravel_multi_index(corner, leading))
+            first = flat_index(corner, leading)
             count = int(
                 data.get("PlaneCount", data.get("NumPlanes", 1 if "IFD" in data.attrib else len(stored)))
             )

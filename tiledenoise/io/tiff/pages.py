@@ -10,7 +10,7 @@ import tifffile
 
 from tiledenoise.io import inflate, storage
 from tiledenoise.io.limits import check_block, check_length
-from tiledenoise.io.regions import BLOCK_BYTES, Shape
+from tiledenoise.io.regions import BLOCK_BYTES, Shape, flat_index
 from tiledenoise.io.sources import Chunked, Pixels, Raw, Stack, decoding, rearranged
 from tiledenoise.tiling.raster import Region, Source
 
@@ -99,7 +99,9 @@ class Segments:
             )
             codes = np.dstack([luma, blocks[..., -2:].repeat(down, 0).repeat(across, 1)])[:rows, :width]
         black, white = self.reference.reshape(3, 2).T
-        y, cb, cr = np.moveaxis((codes - black) * (np.float32([255, 127, 127]) / (white - black)), -1, 0)
+        y, cb, cr = np.moveaxis(
+            (codes - black) * (np.array([255, 127, 127], np.float32) / (white - black)), -1, 0
+        )
         red, blue = y + cr * (2 - 2 * self.luma[0]), y + cb * (2 - 2 * self.luma[2])
         green = (y - self.luma[0] * red - self.luma[2] * blue) / self.luma[1]
         return (
@@ -152,7 +154,7 @@ class Page(Chunked):
 
     def decode(self, index: Shape) -> np.ndarray:
         rows = min(self.chunks[2], self.shape[2] - index[2] * self.chunks[2])
-        position = index[0] if self.streams else int(np.ravel_multi_index(index, self.grid))
+        position = index[0] if self.streams else flat_index(index, self.grid)
         offset, length = self.offsets[position], self.lengths[position]
         if not (offset and length):
             return np.full(self.chunks, self.fill, self.dtype)

@@ -43,7 +43,8 @@ def read_record(path: str) -> Any:
 
 def _read_ome(files: Files, path: str) -> Dataset | None:
     document = ome.Document(files, path)
-    images, notes = [], []
+    images: list[Image] = []
+    notes = []
     for position, element in enumerate(omexml.children(document.root, "Image")):
         layout = ome.layout(document, element)
         if layout is None:
@@ -72,7 +73,8 @@ def _read_series(files: Files, path: str) -> Dataset:
     real = [series for series in found if not _is_associated(series)] or found
     if not real:
         raise ValueError(f"{storage.redact(path)} holds no image")
-    notes, images, sidecars = [], [], []
+    images: list[Image] = []
+    notes: list[str] = []
     if left := [series.name or "preview" for series in found if series not in real and _is_named(series)]:
         notes.append(f"left out, as they are not image data: {', '.join(left)}")
     is_imagej = real[0].kind == "imagej"

@@ -36,7 +36,7 @@ def _stored(tiff: Any, tag: Any) -> Tag:
         return Tag(tag.code, kind, 0, content.rstrip(b"\0").decode(errors="replace"))
     if kind in (_BYTE, _UNDEFINED):
         return Tag(tag.code, kind, len(content), content)
-    count, letter = tifffile.TIFF.DATA_FORMATS[kind]
+    count, letter = tuple(tifffile.TIFF.DATA_FORMATS[kind])
     return Tag(
         tag.code, kind, tag.count, struct.unpack(f"{tiff.byteorder}{int(count) * tag.count}{letter}", content)
     )

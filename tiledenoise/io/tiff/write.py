@@ -70,7 +70,7 @@ class Tiling:
 
 
 def _tiles(source: Source, axes: str, tiling: Tiling, map: Map) -> Iterator[bytes]:
-    """In the file's order. A task takes part of a row of tiles, or several rows or pages if they are small."""
+    """In the file's order. A task takes part of a row of tiles, or several rows or small pages."""
     unit = [{"Y": tiling.length, "X": tiling.width}.get(axis, 1) for axis in axes]
     unit[-1] = unit[-1] if axes[-1] == "X" else tiling.samples
     block = grown(unit, source.shape, BLOCK_BYTES // 2 // tiling.dtype.itemsize)

@@ -123,13 +123,13 @@ class ChunkArray(ZarrPixels):
     def absent(self, key: str) -> np.ndarray:
         raise FileNotFoundError(f"{storage.redact(key)} is missing from the stored result")
 
-    def _encode(self, values: np.ndarray) -> bytes:
+    def _encode(self, values: np.ndarray) -> Any:
         from imagecodecs import blosc_encode
 
         if values.shape != self.block:
             values = np.pad(values, [(0, c - n) for c, n in zip(self.block, values.shape, strict=True)])
         name, level = self.codec
-        content = np.ascontiguousarray(values, self.stored)
+        content: Any = np.ascontiguousarray(values, self.stored)
         return blosc_encode(
             content, level, compressor=name, shuffle=1, typesize=content.itemsize, numthreads=1
         )

@@ -50,7 +50,7 @@ def _checked(content: bytes) -> bytes:
     return content[:-4]
 
 
-def _decompress(name: str, content: bytes) -> bytes:
+def _decompress(name: str, content: bytes) -> Any:
     import imagecodecs
 
     if name == "blosc":
@@ -75,7 +75,10 @@ class ZarrPixels(Chunked):
     """The array at `path` that `node` describes."""
 
     def __init__(self, path: str, node: Node) -> None:
-        self.stored, self.order, self.index = dtype_of(node), "C", None
+        self.stored, self.order = dtype_of(node), "C"
+        self.prefix: list[str] = []
+        self.index: Json | None = None
+        """The settings of the sharding codec."""
         self.fill = fill_of(node) or 0
         (self._parse_v2 if node.version == 2 else self._parse_v3)(node.document)
         super().__init__(path, node.shape, self.stored, self.block)
@@ -83,7 +86,7 @@ class ZarrPixels(Chunked):
 
     def _parse_v2(self, document: Json) -> None:
         self.block = self.grain = tuple(document["chunks"])
-        self.order, self.prefix = document.get("order", "C"), []
+        self.order = document.get("order", "C")
         self.separator = document.get("dimension_separator") or "."
         self.codecs = [document["compressor"]["id"]] if document.get("compressor") else []
         self.direct = not document.get("filters") and set(self.codecs) <= _V2_CODECS

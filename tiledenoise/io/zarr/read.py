@@ -1,7 +1,6 @@
 """The images in a Zarr store: multiscale images, the variables of a dataset, or plain arrays."""
 
 import json
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -24,10 +23,8 @@ def read(path: str) -> Dataset:
         mask = child(name, attributes.described(node.attributes).get("mask", ""))
         if mask not in tree.nodes and (found := load(storage.join(path, mask))):
             tree.nodes[mask] = found
-    if any(map(ngff.multiscales, tree.nodes.values())):
-        kind, images, notes = "OME-Zarr", list(_multiscale_images(tree)), ()
-    else:
-        kind, images, notes = _arrays(tree)
+    is_ome = any(map(ngff.multiscales, tree.nodes.values()))
+    kind, images, notes = ("OME-Zarr", list(_multiscale_images(tree)), ()) if is_ome else _arrays(tree)
     if not images:
         what = "only labels: an average of classes has no meaning" if kind == "OME-Zarr" else "no image"
         raise ValueError(f"{storage.redact(path)} holds {what}")
@@ -44,7 +41,7 @@ def _multiscale_images(tree: Tree) -> Iterator[Image]:
     for name, node in tree.nodes.items():
         if "image-label" in node.ome or "labels" in name.split("/")[:-1]:
             continue
-        seen = set()
+        seen: set[str] = set()
         for multiscale in ngff.multiscales(node):
             levels = [child(name, level["path"]) for level in multiscale["datasets"]]
             if missing := [level for level in levels if level not in tree.nodes]:
@@ -66,9 +63,7 @@ def _arrays(tree: Tree) -> tuple[str, list[Image], tuple[str, ...]]:
         return "Zarr", [_variable(tree, "")], ()
     others = variables.auxiliaries(tree)
     arrays = {name: node for name, node in tree.nodes.items() if node.is_array and name not in others}
-    numeric = {
-        n: a for n, a in arrays.items() if dtype_of(a).kind in "iuf" and a.shape and math.prod(a.shape)
-    }
+    numeric = {n: a for n, a in arrays.items() if dtype_of(a).kind in "iuf" and a.shape and all(a.shape)}
     chosen = (
         [name for name, node in numeric.items() if _is_image(node)]
         or [name for name, node in numeric.items() if len(node.shape) > 1]

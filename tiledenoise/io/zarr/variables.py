@@ -70,7 +70,7 @@ def nodata_of(node: Node) -> float | None:
         (value,) = struct.unpack("<d", base64.b64decode(value))
     if value is None and node.version == 2 and DIMENSIONS in node.attributes:
         value = fill_of(node)
-    candidates = (value, *np.ravel(node.attributes.get("missing_value")), node.attributes.get("nodata"))
+    candidates = (value, *np.ravel(node.attributes.get("missing_value", ())), node.attributes.get("nodata"))
     values = [v for v in (geo.nodata_value(c, dtype_of(node)) for c in candidates) if v is not None]
     return next((v for v in values if not np.isnan(v)), None)
 
