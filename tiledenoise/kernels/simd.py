@@ -7,7 +7,7 @@ Every lane computes the same thing wherever it lies, which is what makes tilings
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numba
@@ -29,6 +29,8 @@ Vector = Any
 
 EXP2_FLOOR = -64.0
 """`exp2` clamps its argument here: small enough to mean "no weight", and far from the slow denormals."""
+ROUNDER = 1.5 * 2**23
+"""Adding this rounds a float32 to a whole number, which it leaves in the low bits."""
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
@@ -80,6 +82,12 @@ def call(builder: Any, name: str, *values: Any) -> Any:
     signature = ir.FunctionType(kind, [kind] * len(values))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f32")
     return builder.call(function, values)
+
+
+def shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    """Emit a vector of the lanes `picks` of two vectors laid end to end."""
+    lanes = list(picks)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
 def address(context: Any, builder: Any, signature: Any, args: Any, kind: Any = _FLOATS) -> Any:
@@ -199,20 +207,29 @@ def lane_bits(typing: Any, condition: Any) -> Any:
     return types.int64(condition), lanewise(emit)
 
 
+def _times_power_of_two(builder: Any, value: Any, whole: Any) -> Any:
+    exponent = builder.shl(builder.bitcast(whole, _INTS), ir.Constant(_INTS, [23] * LANES))
+    return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+
+
+@intrinsic
+def times_power_of_two(typing: Any, value: Any, whole: Any) -> Any:
+    """value * 2^n, where `whole` is n + ROUNDER and the result is a normal number."""
+    return vector(value, whole), lanewise(_times_power_of_two)
+
+
 @intrinsic
 def exp2(typing: Any, x: Any) -> Any:
     """2^x for x up to 127, to 5e-6 relative, and exact at whole numbers."""
 
     def emit(builder: Any, x: Any) -> Any:
         x = builder.select(builder.fcmp_ordered(">", x, constant(EXP2_FLOOR)), x, constant(EXP2_FLOOR))
-        # Adding 1.5 * 2^23 rounds x and leaves the whole part in the low bits, to shift into the exponent.
-        whole = builder.fadd(x, constant(1.5 * 2**23))
-        fraction = builder.fsub(x, builder.fsub(whole, constant(1.5 * 2**23)))
+        whole = builder.fadd(x, constant(ROUNDER))
+        fraction = builder.fsub(x, builder.fsub(whole, constant(ROUNDER)))
         power = constant(0.00958285)
         for coefficient in (0.05590643, 0.24024099, 0.69312419, 1.0):
             power = call(builder, "fmuladd", power, fraction, constant(coefficient))
-        exponent = builder.shl(builder.bitcast(whole, _INTS), ir.Constant(_INTS, [23] * LANES))
-        return builder.bitcast(builder.add(builder.bitcast(power, _INTS), exponent), _FLOATS)
+        return _times_power_of_two(builder, power, whole)
 
     return vector(x), lanewise(emit)
 

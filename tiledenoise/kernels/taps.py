@@ -67,3 +67,78 @@ def sum_down(typing: Any, sums: Any, value: Any, taps: Any) -> Any:
         return context.make_tuple(builder, sums, after)
 
     return sums(sums, value, taps), generate
+
+
+@intrinsic
+def sum_squares_down(typing: Any, sums: Any, value: Any, taps: Any) -> Any:
+    """`sum_down` of value^2. In a box every other addition is fused, to use the multipliers as well."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        before, square = [None, *cgutils.unpack_tuple(builder, args[0])], builder.fmul(args[1], args[1])
+        after = [
+            simd.call(builder, "fmuladd", args[1], args[1], before[k])
+            if k % 3 and taps.dtype == types.boolean
+            else _add_tap(context, builder, args[2], taps, k, square, before[k])
+            for k in range(taps.count)
+        ]
+        return context.make_tuple(builder, sums, after)
+
+    return sums(sums, value, taps), generate
+
+
+def history_length(taps: Taps) -> int:
+    """The floats that `sum_behind` keeps for a row."""
+    return -(-(len(taps) - 1) // simd.LANES) * simd.LANES
+
+
+def _is_box_of_seven(taps: Any) -> bool:
+    return bool(taps.count == 7 and taps.dtype == types.boolean)
+
+
+@intrinsic
+def lag_behind(typing: Any, taps: Any) -> Any:
+    lag = taps.count // 2 + _is_box_of_seven(taps)
+    return types.intp(taps), lambda *_: cgutils.intp_t(lag)
+
+
+@intrinsic
+def sum_behind(typing: Any, history: Any, row: Any, value: Any, taps: Any) -> Any:
+    """Feed a row its next vector. Each lane of the result is the sum centred `lag_behind(taps)` before it.
+
+    `history` keeps each row's last vectors. Shuffling those is quicker than loading at every offset.
+    """
+    lanes, kept = simd.LANES, -(-(taps.count - 1) // simd.LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = builder.mul(args[1], cgutils.intp_t(kept * lanes))
+        first = simd.address(context, builder, signature, (args[0], start))
+        places = [builder.gep(first, [cgutils.intp_t(k)]) for k in range(kept)]
+        vectors = [*(builder.load(place, align=4, typ=args[2].type) for place in places), args[2]]
+        for place, newer in zip(places, vectors[1:], strict=True):
+            builder.store(newer, place, align=4)
+
+        def behind(distance: int) -> Any:
+            whole, part = divmod(kept * lanes - distance, lanes)
+            return simd.shuffle(builder, *vectors[whole : whole + 2], range(part, part + lanes)) if part else vectors[whole]
+
+        if _is_box_of_seven(taps):
+            return _box_of_seven(builder, behind(8), behind(4), behind(0))
+        halves: list[Any] = [None, None]
+        for k in range(taps.count):
+            term = behind(taps.count - 1 - k)
+            halves[k % 2] = _add_tap(context, builder, args[3], taps, k, term, halves[k % 2])
+        return halves[0] if halves[1] is None else builder.fadd(*halves)
+
+    return (simd.vector(history, types.intp, value, taps), generate) if simd.is_floats(history) else None
+
+
+def _box_of_seven(builder: Any, back8: Any, back4: Any, back0: Any) -> Any:
+    """Add values four apart first, so that three shuffles within 128 bits do the work of six."""
+
+    def between(older: Any, newer: Any, step: int) -> Any:
+        picks = [lane + step + (lane % 4 + step >= 4) * (simd.LANES - 4) for lane in range(simd.LANES)]
+        return simd.shuffle(builder, older, newer, picks)
+
+    older, newer = builder.fadd(back8, back4), builder.fadd(back4, back0)
+    odd = builder.fadd(between(older, newer, 1), between(older, newer, 3))
+    return builder.fadd(builder.fadd(back4, between(older, newer, 2)), odd)

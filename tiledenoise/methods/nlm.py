@@ -53,6 +53,8 @@ class Nlm(Filter):
     """The standard deviation of a Gaussian that favours near offsets, as a share of the search radius."""
     self_weight: float = 1.0
     self_is_relative: bool = False
+    chroma: float = 1.0
+    """How much differences between samples count in a distance, beside differences in their mean."""
 
     @property
     def _vote_radii(self) -> Triple:
@@ -66,6 +68,8 @@ class Nlm(Filter):
         self, tile: np.ndarray, origin: Triple, tally: Counter[str], guide: np.ndarray | None = None
     ) -> np.ndarray:
         """As `Filter`. Distances are measured on `guide`, padded like the tile, if there is one."""
+        if guide is None and self.chroma != 1:
+            guide = _favour_luminance(tile, self.chroma)
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
         terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
         offsets = half_window(self.search, self.rounded)
@@ -86,6 +90,16 @@ class Nlm(Filter):
             compact=self.compact,
             guide=guide,
         )
+
+
+def _favour_luminance(tile: np.ndarray, chroma: float) -> np.ndarray:
+    """The tile with its colourfulness scaled by `chroma`, and the mean variance of its noise still 1."""
+    scale = math.sqrt(len(tile) / (1 + (len(tile) - 1) * chroma**2))
+    luminance = tile.sum(axis=0)
+    luminance *= np.float32(scale * (1 - chroma) / len(tile))
+    guide = tile * np.float32(scale * chroma)
+    guide += luminance
+    return guide
 
 
 def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
