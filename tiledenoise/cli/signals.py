@@ -11,7 +11,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_GRACE_SECONDS, _CLUSTER_GRACE_SECONDS = 2, 8
+_GRACE_SECONDS = 2
+_QUEUE_GRACE_SECONDS = 20
+"""Time to cancel the jobs in a queue."""
 
 
 class Stopped(KeyboardInterrupt):
@@ -51,7 +53,7 @@ def _enforce(reader: socket.socket, over: threading.Event) -> None:
             pass
     if not received:
         return
-    time.sleep(_CLUSTER_GRACE_SECONDS if "distributed" in sys.modules else _GRACE_SECONDS)
+    time.sleep(_QUEUE_GRACE_SECONDS if "dask_jobqueue" in sys.modules else _GRACE_SECONDS)
     if not over.is_set():
         cursor = b"\x1b[?25h\n" if os.isatty(2) else b""  # The progress bar hides it.
         os.write(2, cursor + b"tiledenoise: stopped; the same command resumes\n")

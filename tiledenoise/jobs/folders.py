@@ -10,6 +10,8 @@ from pathlib import Path
 from tiledenoise.io import storage
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+_SIDECARS = (".msk", ".ovr", ".aux.xml")
+"""The mask, overviews and statistics of a file, which GDAL would apply to the one that replaces it."""
 _REQUESTS = 16
 
 
@@ -79,6 +81,9 @@ def publish(result: str, target: str, aside: str) -> None:
     if Path(target).is_dir() or (Path(target).exists() and Path(result).is_dir()):
         remove(aside)
         Path(target).rename(aside)
+    elif Path(target).exists():
+        for suffix in _SIDECARS:
+            Path(target + suffix).unlink(missing_ok=True)
     Path(result).replace(target)
 
 

@@ -13,15 +13,13 @@ from tiledenoise import io
 from tiledenoise.jobs import folders
 from tiledenoise.jobs.ledger import Ledger, MarkingSink, Witness
 from tiledenoise.jobs.progress import Progress
-from tiledenoise.tiling.plan import Plan, default_tile, make_plan, tile_shape
+from tiledenoise.tiling.plan import default_tile, make_plan, tile_shape
 from tiledenoise.tiling.prepare import prepare
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.recipe import Recipe
 from tiledenoise.tiling.request import Request
 from tiledenoise.tiling.windows import Job, run_tiles
 from tiledenoise.tiling.workers import Workers
-
-_STAGED_EDGE = 512
 
 
 @dataclass(frozen=True)
@@ -67,15 +65,6 @@ def readable(
     return replace(raster, **watched)
 
 
-def staging_grain(plan: Plan, axes: str) -> tuple[int, ...]:
-    """Chunks that no two tiles share, small enough for a writer or a later step to read a part of a tile."""
-    grain = []
-    for edge, length, axis in zip(plan.tile, plan.shape, axes, strict=True):
-        sizes = range(_STAGED_EDGE, min(edge, 2 * _STAGED_EDGE)) if axis in "YX" and "Y" in axes else ()
-        grain.append(next((size for size in sizes if edge % size == 0 or edge == length), edge))
-    return tuple(grain)
-
-
 @dataclass(frozen=True)
 class Outcome:
     recipe: Recipe
@@ -104,8 +93,7 @@ def run_pass(
     if begun is None:
         ledger.save(recipe, plan.tile)
     if sink is None:
-        grain = staging_grain(plan, raster.axes)
-        sink = io.scratch_array(ledger.path("staged"), plan.shape, recipe.dtype, raster.axes, grain)
+        sink = io.scratch_array(ledger.path("staged"), plan.shape, recipe.dtype, raster.axes, plan.tile)
 
     done = ledger.done()
     progress.advance(share * len(done) / plan.count)

@@ -106,7 +106,12 @@ class Settings:
     def writer(self, target: str, dataset: io.Dataset) -> io.Writer:
         dtype = next((step.dtype for step in reversed(self.steps) if step.dtype is not None), None)
         return io.writer_for(
-            target, dataset, dtype, ome_zarr_version=self.ome_zarr_version, pyramid=self.pyramid
+            target,
+            dataset,
+            dtype,
+            ome_zarr_version=self.ome_zarr_version,
+            pyramid=self.pyramid,
+            tile=self.tile,
         )
 
     def described_steps(self) -> list[dict[str, Any]]:

@@ -68,6 +68,7 @@ def provenance(
         "id": identity(fingerprint, settings),
         "version": __version__,
         "source": storage.name(source),
+        "method": steps[0]["method"],
         "settings": settings.stated(),
         "steps": steps,
     }

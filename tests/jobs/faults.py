@@ -1,0 +1,65 @@
+"""Runs a module as a program, with a fault at an exact point: `python -m tests.jobs.faults FAULT MODULE ...`.
+
+FAULT is ACTION:PLACE:N, and acts just before the Nth call of the function that PLACE names.
+"""
+
+import itertools
+import os
+import resource
+import runpy
+import signal
+import sys
+import time
+
+from tiledenoise.io.writer import Writer
+from tiledenoise.jobs import folders
+from tiledenoise.jobs.ledger import Ledger, MarkingSink
+from tiledenoise.jobs.workspace import Workspace
+
+PLACES = {
+    "recipe": (Ledger, "save"),
+    "tile": (MarkingSink, "__setitem__"),
+    "finish": (Writer, "finish"),
+    "whole": (Workspace, "mark_whole"),
+    "publish": (folders, "publish"),
+    "clear": (Workspace, "clear"),
+}
+
+
+def hang():
+    """As a kernel does: the thread takes no signal until it is done."""
+    print("hanging", flush=True)
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+    time.sleep(600)
+
+
+def pause():
+    print("paused", flush=True)
+    time.sleep(600)
+
+
+ACTIONS = {
+    "kill": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "fill": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)),
+    "hang": hang,
+    "pause": pause,
+}
+
+
+def inject(fault):
+    action, place, count = fault.split(":")
+    owner, name = PLACES[place]
+    original, calls = getattr(owner, name), itertools.count(1)
+
+    def faulty(*arguments, **keywords):
+        if next(calls) == int(count):
+            ACTIONS[action]()
+        return original(*arguments, **keywords)
+
+    setattr(owner, name, faulty)
+
+
+if __name__ == "__main__":
+    inject(sys.argv[1])
+    del sys.argv[:2]
+    runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
