@@ -8,6 +8,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
+from tiledenoise.noise.spectrum import Spectrum
+
 Triple = tuple[int, int, int]
 """Along Z, Y and X. A signal lies along X, and an image along Y and X."""
 
@@ -35,7 +37,10 @@ class Options(BaseModel):
     )
     patch_radius: Whole | None = Field(None, ge=0, le=15, description="A patch is 2 r + 1 pixels wide.")
     search_radius: Whole | None = Field(None, ge=0, le=50, description="How far to look for similar patches.")
-    strength: Positive | Literal["auto"] = Field(1.0, description="A factor on the tuned smoothing.")
+    strength: Positive | Literal["auto"] = Field(
+        1.0, description="A factor on the tuned smoothing, or 'auto' to choose it by SURE."
+    )
+    hot_pixels: bool = Field(False, description="Replace isolated hot and dead pixels before filtering.")
     joint_channels: bool = Field(False, description="Filter the C axis jointly, like colour samples.")
     temporal_radius: Whole = Field(0, ge=0, le=10, description="Borrow from this many frames on either side.")
 
@@ -70,6 +75,14 @@ class Scene:
     """The distance between planes, in pixels."""
     frames: int = 0
     """If not 0, Z is time: search this many frames either way, with patches that lie within one."""
+    spectrum: Spectrum | None = None
+    """How the noise is spread over frequencies and colour samples, if it is not white."""
+
+    def variances(self, size: int) -> np.ndarray:
+        """The noise's variance in each coefficient of a patch's orthonormal DCT, as (S, size, size)."""
+        if self.spectrum is None:
+            return np.ones((self.samples, size, size))
+        return self.spectrum.dct_variances(size)
 
     def patch(self, radius: int) -> Triple:
         """A patch radius along each axis."""

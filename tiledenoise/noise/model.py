@@ -12,11 +12,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from tiledenoise.noise import rice
+
 FORMAT_VERSION = 1
 _LARGEST_FILE = 2**26
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Level = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Frequency = Annotated[float, Field(gt=0, le=1)]
+Correlation = Annotated[float, Field(ge=-1, le=1)]
 PerChannel = float | Sequence[float]
 
 
@@ -30,6 +34,9 @@ class ChannelNoise(BaseModel):
     curve: tuple[tuple[Finite, Level], ...] = ()
     """Points of (intensity, standard deviation), between which the variance is a straight line. It is level
     below the first, and keeps its last slope beyond the last if that rises. Empty if it is constant."""
+    spectrum: tuple[tuple[Frequency, Level, Correlation], ...] = ()
+    """Points of (cycles per pixel, relative power, correlation with the channel's other colour samples). Empty if
+    the noise is white and independent."""
     rician: bool = False
     """Whether pixels are the magnitudes of complex values, with noise of `sigma` in each part."""
 
@@ -40,16 +47,31 @@ class ChannelNoise(BaseModel):
             raise ValueError("needs two or more points, in order of intensity")
         return curve
 
+    @field_validator("spectrum")
+    @classmethod
+    def _in_order(cls, spectrum: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        if any(a[0] >= b[0] for a, b in itertools.pairwise(spectrum)):
+            raise ValueError("must be in order of frequency")
+        return spectrum
+
+    @property
+    def points(self) -> tuple[tuple[float, float], ...]:
+        """`curve`, or that of Rician noise."""
+        if self.rician and self.sigma:
+            return tuple((mean * self.sigma, level * self.sigma) for mean, level in rice.curve())
+        return self.curve
+
     def variance(self, intensity: np.ndarray) -> np.ndarray:
-        if not self.curve:
+        if not self.points:
             return np.full(intensity.shape, self.sigma) ** 2
-        places, variances = np.array(self.curve).T ** [[1], [2]]
+        places, variances = np.array(self.points).T ** [[1], [2]]
         slope = max((variances[-1] - variances[-2]) / (places[-1] - places[-2]), 0)
         return np.interp(intensity, places, variances) + slope * np.maximum(intensity - places[-1], 0)
 
     @property
     def kind(self) -> str:
-        return "Rician" if self.rician else "signal-dependent" if self.curve else "white"
+        traits = {"Rician": self.rician, "signal-dependent": self.curve, "correlated": self.spectrum}
+        return ", ".join(trait for trait, present in traits.items() if present) or "white"
 
 
 class NoiseModel(BaseModel):

@@ -2,16 +2,18 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from tiledenoise.methods import METHODS
 from tiledenoise.methods.base import Filter, Scene
+from tiledenoise.methods.real import adapt
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
-from tiledenoise.tiling import survey
+from tiledenoise.tiling import sure, survey
 from tiledenoise.tiling.blocks import Part, can_have_holes, reach_with_holes
 from tiledenoise.tiling.estimate import estimate
 from tiledenoise.tiling.layout import Layout
@@ -28,12 +30,17 @@ def prepare(raster: Raster, request: Request, workers: Workers) -> Recipe:
     """Check that the request fits the image, then run the global steps on sample blocks."""
     sampler = Sampler(raster, request.layout(raster), workers)
     request.result_dtype(raster)
-    tuner = Tuner.of(raster, request, request.noise or estimate(sampler))
-    treatments = []
-    for channel in range(sampler.layout.channels):
-        values = survey.merge(sampler.map(survey.pick, survey.regions(sampler, channel)))
-        treatments.append(_fit(sampler, channel, tuner.treatment(channel, values)))
-    return tuner.recipe(treatments)
+    tuner = Tuner.of(raster, request, request.noise or _estimate(raster, request, workers))
+    return tuner.recipe([_settle(sampler, tuner, channel) for channel in range(sampler.layout.channels)])
+
+
+def _estimate(raster: Raster, request: Request, workers: Workers) -> NoiseModel:
+    """What `estimate_noise` gives, whichever axes the method filters along."""
+    options = request.options
+    noise = estimate(Sampler(raster, Layout.of(raster, joint_channels=options.joint_channels), workers))
+    if options.paper or getattr(options, "h", None):  # both are stated for white noise
+        return NoiseModel.white(*(channel.sigma for channel in noise.channels))
+    return noise
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,8 @@ class Tuner:
             )
         return [None if k in self.alpha or not noise.sigma else noise for k, noise in enumerate(noises)]
 
-    def filter(self, channel: int, level: int) -> Filter | None:
+    def filter(self, channel: int, level: int, units: Sequence[Stabiliser] = ()) -> Filter | None:
+        """`units` do not change the halo, and can be left out to find that."""
         noises = [noise for noise in self.channel_noise(channel) if noise is not None]
         if not noises:
             return None
@@ -80,15 +88,21 @@ class Tuner:
             z_step=self.z_step,
             frames=self.request.options.temporal_radius if in_time else 0,
         )
-        return METHODS[self.request.method].tune(self.request.options, scene)
+        options = self.request.options
+        tune = functools.partial(METHODS[self.request.method].tune, options)
+        return adapt(tune, options, scene, noises, units or [Stabiliser.of(noise, 0) for noise in noises])
 
     def treatment(self, channel: int, values: survey.Survey) -> Treatment:
+        noises = self.channel_noise(channel)
         stabilisers = tuple(
             None if noise is None else Stabiliser.of(noise, survey.typical(sample))
-            for noise, sample in zip(self.channel_noise(channel), values, strict=True)
+            for noise, sample in zip(noises, values, strict=True)
         )
+        units = [stabiliser for stabiliser in stabilisers if stabiliser is not None]
         return Treatment(
-            stabilisers=stabilisers, filter=self.filter(channel, survey.level(values, stabilisers))
+            stabilisers=stabilisers,
+            filter=self.filter(channel, survey.level(values, noises), units),
+            strength=self.request.options.factor,
         )
 
     def recipe(self, treatments: list[Treatment]) -> Recipe:
@@ -101,13 +115,42 @@ class Tuner:
         )
 
 
+def _settle(sampler: Sampler, tuner: Tuner, channel: int) -> Treatment:
+    """A channel's treatment, after its survey, its filter's fit and the choice of strength."""
+    values = survey.merge(sampler.map(survey.pick, survey.regions(sampler, channel)))
+    treatment = tuner.treatment(channel, values)
+    noises = tuner.channel_noise(channel)
+    # SURE needs the pixels' noise to be independent.
+    white = not any(noise and noise.spectrum for noise in noises)
+    if tuner.request.options.strength != "auto" or treatment.filter is None or not white:
+        return _fit(sampler, channel, treatment)
+
+    def at(strength: float) -> Treatment:
+        options = tuner.request.options.model_copy(update={"strength": strength})
+        stated = replace(tuner, request=replace(tuner.request, options=options))
+        return _fit(sampler, channel, stated.treatment(channel, values))
+
+    def risk(strength: float) -> float:
+        candidate = at(strength)
+        return sum(_on_blocks(sampler, channel, candidate, functools.partial(sure.risk, candidate, noises)))
+
+    return at(sure.minimise(risk))
+
+
+def _on_blocks(
+    sampler: Sampler, channel: int, treatment: Treatment, statistic: Callable[[Part], Any]
+) -> list[Any]:
+    """`statistic` of sample blocks, each with all the margin that the treatment reads."""
+    assert treatment.filter is not None
+    halo = treatment.filter.halo
+    regions = sampler.regions(channel, sampler.block_shape(_FIT_PIXELS), _FIT_BLOCKS)
+    return sampler.map(statistic, regions, reach_with_holes(halo) if can_have_holes(sampler.raster) else halo)
+
+
 def _fit(sampler: Sampler, channel: int, treatment: Treatment) -> Treatment:
     if treatment.filter is None or not treatment.filter.needs_fit:
         return treatment
-    halo = treatment.filter.halo
-    regions = sampler.regions(channel, sampler.block_shape(_FIT_PIXELS), _FIT_BLOCKS)
-    margin = reach_with_holes(halo) if can_have_holes(sampler.raster) else halo
-    sums = sampler.map(functools.partial(_measure, treatment), regions, margin)
+    sums = _on_blocks(sampler, channel, treatment, functools.partial(_measure, treatment))
     return treatment.model_copy(update={"filter": treatment.filter.fitted(functools.reduce(np.add, sums))})
 
 

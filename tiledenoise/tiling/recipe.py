@@ -6,12 +6,15 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tiledenoise.methods.base import AnyFilter, Triple, crop
+from tiledenoise.methods.real.hot import WithoutHotPixels
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.blocks import Part, find_missing, split_masked
 from tiledenoise.tiling.layout import Layout
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.rounding import add_change, copy_values
+
+_FAR = 1000
 
 
 class Treatment(BaseModel):
@@ -22,6 +25,8 @@ class Treatment(BaseModel):
     stabilisers: tuple[Stabiliser | None, ...]
     """One per sample. None copies the sample: it is alpha, or has no noise."""
     filter: AnyFilter | None
+    strength: float = 1.0
+    """What the filter was tuned with, for the report."""
 
     def apply(self, part: Part, out: np.ndarray, nodata: float | None, tally: Counter[str]) -> None:
         """Write the result for a part's core to the (S, Z, Y, X) view `out`."""
@@ -34,15 +39,35 @@ class Treatment(BaseModel):
             filtered = zip(crop(tile, self.filter.halo), self.filter(tile, part.origin, tally), strict=True)
         for sample, stabiliser in enumerate(self.stabilisers):
             if filtered is not None and stabiliser is not None:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    change = stabiliser.change(values[sample], *next(filtered))
-                add_change(values[sample], change, out[sample], nodata)
+                self._write(stabiliser, values[sample], *next(filtered), out[sample], nodata)
             elif values.dtype == out.dtype:
                 out[sample] = values[sample]
             else:
                 add_change(values[sample], np.zeros(values.shape[1:], np.float32), out[sample], nodata)
             if missing is not None:
                 copy_values(values[sample], out[sample], where=missing[sample])
+
+    def _write(
+        self,
+        stabiliser: Stabiliser,
+        values: np.ndarray,
+        before: np.ndarray,
+        after: np.ndarray,
+        out: np.ndarray,
+        nodata: float | None,
+    ) -> None:
+        mended = None
+        if isinstance(self.filter, WithoutHotPixels):
+            # A pixel that was far out of range has lost its precision, so a change would not bring it back.
+            far = np.abs(before) > _FAR * np.maximum(np.abs(after), 1)
+            mended = stabiliser.centre + stabiliser.sigma * after[far].astype(np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = stabiliser.change(values, before, after)
+        add_change(values, change, out, nodata)
+        if mended is not None and mended.size:
+            stored = np.empty(mended.shape, out.dtype)
+            add_change(mended, np.zeros_like(mended), stored, nodata)
+            out[far] = stored
 
 
 class Recipe(BaseModel):

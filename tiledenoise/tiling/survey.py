@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tiledenoise.methods.base import LEVELS
-from tiledenoise.noise.stabiliser import Stabiliser
+from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.tiling.blocks import MOST_UNITS, Part
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.reductions import Sampler
@@ -42,15 +42,22 @@ def typical(values: np.ndarray) -> float:
     return float(values[len(values) // 2]) if len(values) else 0.0
 
 
-def level(survey: Survey, stabilisers: Sequence[Stabiliser | None]) -> int:
+def level(survey: Survey, noises: Sequence[ChannelNoise | None]) -> int:
     """`Scene.level`. It takes few values and rests on percentiles, so that an outlier does not change it."""
-    variances = []
-    for values, stabiliser in zip(survey, stabilisers, strict=True):
-        if stabiliser is not None and len(values):
-            ends = np.empty(2, np.float32)
-            with np.errstate(over="ignore"):
-                stabiliser.forward(values[[len(values) // 50, -1 - len(values) // 50]], ends)
-            low, high = map(float, np.clip(ends, -MOST_UNITS, MOST_UNITS))
-            variances.append(((high - low) / 3.8) ** 2 - 1)
+    variances = [
+        (_span(values[len(values) // 50], values[-1 - len(values) // 50], noise) / 3.8) ** 2 - 1
+        for values, noise in zip(survey, noises, strict=True)
+        if noise is not None and len(values)
+    ]
     spread = math.sqrt(max(sum(variances) / len(variances), 0.01)) if variances else 2.0
     return min(LEVELS, key=lambda level: abs(math.log(level * spread / _PHOTO_SPREAD)))
+
+
+def _span(low: float, high: float, noise: ChannelNoise) -> float:
+    """The distance between two intensities, in standard deviations of the noise along the way."""
+    sigma = noise.sigma
+    with np.errstate(over="ignore", invalid="ignore"):
+        if noise.curve:
+            levels = np.sqrt(noise.variance(low + (high - low) * (np.arange(8) + 0.5) / 8))
+            sigma = 1 / np.mean(1 / np.maximum(levels, noise.sigma / 4))
+        return float(np.fmin((high - low) / sigma, MOST_UNITS))

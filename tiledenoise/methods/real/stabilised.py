@@ -1,0 +1,91 @@
+"""Noise that depends on intensity: a transform that makes it constant, and an inverse that keeps the mean.
+
+The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a photon
+for Poisson noise. What curvature took from each pixel is known exactly, as the inverse's height above its tangent.
+Giving back the local mean of that removes the bias whatever the noise's distribution and however much of it the
+filter took, and adds nothing where the filter did nothing.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from tiledenoise import kernels
+from tiledenoise.methods.base import Triple, crop
+from tiledenoise.methods.real.wrapper import Wrapper, along, in_plane, less
+from tiledenoise.noise import rice
+from tiledenoise.noise.model import ChannelNoise
+from tiledenoise.noise.stabiliser import Stabiliser
+
+P = dict(floor=0.5, r=4)
+Table = tuple[tuple[float, float, float, float], ...]
+
+
+def segments(noise: ChannelNoise, unit: Stabiliser) -> Table:
+    """The table that `kernels.curve` takes, for tiles in the units of `unit`."""
+    curve = noise.points or ((unit.centre, noise.sigma), (unit.centre + noise.sigma, noise.sigma))
+    places, levels = np.array(curve).T
+    places, variances = (places - unit.centre) / unit.sigma, (levels / unit.sigma) ** 2
+    slopes = np.diff(variances) / np.diff(places)
+    # With few photons, a transform that followed the variance down to 0 would magnify single ones.
+    least = max(P["floor"] * slopes[0] ** 2 if slopes[0] > 0 else 0, 1e-6)
+    if variances[0] < least and slopes[0] > 0 and len(places) == 2:
+        places = places[0] + (least - variances[0]) / slopes[0] + np.array([0, 1])
+        variances = least + np.array([0, slopes[0]])
+    else:
+        variances = np.maximum(variances, 1e-4 * variances.max())
+        slopes = np.diff(variances) / np.diff(places)
+    sigmas = np.sqrt(variances)
+    heights = np.append(0, np.cumsum(2 * np.diff(places) / (sigmas[:-1] + sigmas[1:])))
+    rows = list(zip(places, heights, sigmas, [*slopes, max(slopes[-1], 0)], strict=True))
+    rows = [(places[0], 0, sigmas[0], 0), *(rows[:-1] if slopes[-1] >= 0 else rows)]
+    return tuple((float(x), float(y), float(sigma), float(slope)) for x, y, sigma, slope in rows)
+
+
+def transformed(tile: np.ndarray, tables: tuple[Table, ...]) -> np.ndarray:
+    """A tile whose noise is constant, given a table for each sample."""
+    pairs = zip(tile, tables, strict=True)
+    planes = [kernels.curve.forward(plane, np.array(table, np.float32)) for plane, table in pairs]
+    return planes[0][None] if len(planes) == 1 else np.array(planes)
+
+
+class Stabilised(Wrapper):
+    """Filters each sample's transform."""
+
+    ndim: int
+    tables: tuple[Table, ...]
+    rician_zeros: tuple[float | None, ...]
+    """For each sample that is a magnitude, where its 0 lies."""
+
+    @property
+    def margin(self) -> Triple:
+        return in_plane(P["r"] if self.ndim > 1 else 40, self.ndim)
+
+    def prepared(self, tile: np.ndarray) -> np.ndarray:
+        return transformed(tile, self.tables)
+
+    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
+        stable = self.prepared(tile)
+        filtered = self.inner(stable, less(origin, self.margin), tally)
+        out = crop(tile, self.halo).copy()
+        for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
+            before = crop(stable[sample], self.inner.halo)
+            change, loss = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32))
+            out[sample] += crop(change, self.margin)
+            out[sample] += _local_mean(loss, self.margin)
+            if zero is not None:
+                out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
+        return out
+
+
+def _local_mean(values: np.ndarray, radii: Triple) -> np.ndarray:
+    """Box means whose widths are powers of 3, in a fixed order of sums. The result lacks the radii."""
+    for axis, radius in enumerate(radii):
+        step = 1
+        while step <= radius:
+            count = values.shape[axis] - 2 * step
+            first, second, third = (values[along(axis, slice(k * step, k * step + count))] for k in range(3))
+            values = first + second
+            values += third
+            step *= 3
+    return values / np.float32(np.prod(2 * np.array(radii) + 1))

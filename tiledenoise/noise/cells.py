@@ -1,0 +1,112 @@
+"""Cells of 16 pixels, their energy in three bands, and which of them hold noise alone.
+
+A cell is judged flat by the energy of its neighbours, never by its own. Texture spreads over neighbouring
+cells, while their noise is independent, so the choice does not bias the measure.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+SIZE = 4
+BANDS = 3
+_FLAT_MARGIN = 1.35
+_FEWEST_FLAT = 24
+_OUTLIER = 6
+
+
+@functools.cache
+def basis() -> np.ndarray:
+    """Orthonormal polynomials of degree 0 to 3, as rows."""
+    rows = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]], float)
+    return rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))
+
+
+def bands(ndim: int) -> list[list[tuple[int, int]]]:
+    """The degrees along Y and X in each band, from coarse to fine. Slopes belong to none."""
+    if ndim == 1:
+        return [[(0, 2)], [(0, 3)]]
+    return [
+        [(0, 2), (2, 0), (1, 1), (1, 2), (2, 1)],
+        [(0, 3), (3, 0), (1, 3), (3, 1), (2, 2)],
+        [(2, 3), (3, 2), (3, 3)],
+    ]
+
+
+def _transform(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
+    outer, inner, wide, narrow = a + d, b + c, d - a, c - b
+    odd = np.float32(20**-0.5)
+    return [(outer + inner) / 2, (3 * wide + narrow) * odd, (outer - inner) / 2, (wide - 3 * narrow) * odd]
+
+
+def coefficients(blocks: np.ndarray, ndim: int) -> dict[tuple[int, int], np.ndarray]:
+    """For each pair of degrees, its coefficient in every cell of (..., Y, X) blocks."""
+    height, width = (n // SIZE * SIZE for n in blocks.shape[-2:])
+    rows = [blocks] if ndim == 1 else _transform(*(blocks[..., k:height:SIZE, :] for k in range(SIZE)))
+    return {
+        (i, j): plane
+        for i, row in enumerate(rows)
+        for j, plane in enumerate(_transform(*(row[..., k:width:SIZE] for k in range(SIZE))))
+    }
+
+
+def around(values: np.ndarray, ndim: int) -> np.ndarray:
+    """The sum over each cell's 8 neighbours: in a ring, or in a line for a signal."""
+    total = np.zeros_like(values)
+    for step in range(1, 5 if ndim == 1 else 2):
+        total[..., step:] += values[..., :-step]
+        total[..., :-step] += values[..., step:]
+    if ndim > 1:
+        rows = total + values
+        total[..., 1:, :] += rows[..., :-1, :]
+        total[..., :-1, :] += rows[..., 1:, :]
+    return total
+
+
+def near(flags: np.ndarray, ndim: int) -> np.ndarray:
+    """The flagged cells and their neighbours."""
+    return flags | around(flags, ndim)
+
+
+def energies(parts: dict[tuple[int, int], np.ndarray], ndim: int) -> np.ndarray:
+    """The mean squared coefficient in each band, along a new first axis."""
+    return np.array([sum(parts[key] ** 2 for key in band) / len(band) for band in bands(ndim)])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The usable cells of some blocks, in a row."""
+
+    energy: np.ndarray
+    """(bands, cells)"""
+    busyness: np.ndarray
+    """The mean energy of each cell's neighbours."""
+
+    @classmethod
+    def of(cls, energy: np.ndarray, usable: np.ndarray, ndim: int) -> Self:
+        own = np.where(usable, energy.mean(axis=0), 0)
+        count = around(usable.astype(np.float32), ndim)
+        # The fewer its neighbours, the likelier a cell is to look flat by chance, and the more it must prove.
+        busyness = np.where(count > 0, around(own, ndim), own) / np.maximum(count, 1) * (1.4 - count / 20)
+        return cls(energy[:, usable], busyness[usable])
+
+    def __len__(self) -> int:
+        return len(self.busyness)
+
+    def __getitem__(self, index: np.ndarray) -> "Cells":
+        return Cells(self.energy[:, index], self.busyness[index])
+
+    def flat(self, share: float = 0.05) -> np.ndarray:
+        """The index of the calmest `share` of the cells, and of all that are nearly as calm."""
+        ranks = [int(share * (len(self) - 1)), min(_FEWEST_FLAT, len(self) * 2 // 3)]
+        calm, enough = np.partition(self.busyness, ranks)[ranks]
+        return np.flatnonzero(self.busyness <= max(_FLAT_MARGIN * calm, enough))
+
+    def level(self) -> np.ndarray:
+        """The mean energy of each band, without the cells that an edge or a hot pixel has made outliers."""
+        total = self.energy.mean(axis=0)
+        typical = np.partition(total, rank := len(total) * 2 // 3)[rank]
+        kept = total <= _OUTLIER * typical
+        return self.energy[:, kept].mean(axis=1, dtype=np.float64)

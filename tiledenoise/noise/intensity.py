@@ -1,0 +1,123 @@
+"""The noise's variance against intensity: a constant, a straight line, or a free curve."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tiledenoise.noise.cells import Cells
+
+P = dict(share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.6, shrink=0.8, hi=2.5, lo=4, white=1.8, knots=6)
+_MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
+
+
+@dataclass(frozen=True)
+class Bins:
+    """The flat cells' noise in bins of intensity."""
+
+    intensity: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+    """The relative error to expect of each variance."""
+    weight: np.ndarray
+    white: bool
+
+    @classmethod
+    def of(cls, cells: Cells, means: np.ndarray, clipped: np.ndarray, white: bool | None = None) -> Self:
+        """Unless told whether the noise is `white`, this judges by the finest scale."""
+        groups = _group(means)
+        flat = [group[cells[group].flat()] for group in groups]
+        levels = np.array([cells[index].level() for index in flat])
+        slopes = levels[:, 0] / np.maximum(levels[:, -1], 1e-30)
+        white = white or bool(_quantile(slopes, np.array([len(index) for index in flat]), 0.4) < P["white"])
+        if white:
+            # Texture fades towards the finest band, so the excess of the coarsest tells how much is left there.
+            fine = levels[:, 1] if levels.shape[1] == 2 else (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
+            variance = np.maximum(fine - P["leak"] * (levels[:, 0] - fine), fine / 2)
+        else:
+            flat = [group[cells[group].flat(P["share"])] for group in groups]
+            variance = np.array([cells[index].level().mean() for index in flat])
+        counts = np.array([len(index) for index in flat])
+        weight = np.sqrt(counts) * [1 - 0.8 * clipped[index].mean() for index in flat]
+        return cls(
+            np.array([means[index].mean(dtype=np.float64) for index in flat]),
+            variance,
+            np.sqrt(P["tol"] ** 2 + (0.5 if levels.shape[1] == 3 else 4) / counts),
+            weight / weight.sum(),
+            white,
+        )
+
+    def misfit(self, predicted: np.ndarray) -> np.ndarray:
+        """Each bin's distance from a model, in errors. An excess counts for less, since texture gives one."""
+        distance = np.log(np.maximum(self.variance, 1e-30) / np.maximum(predicted, 1e-30)) / self.error
+        return np.where(distance > 0, distance / 1.5, distance)
+
+    def cost(self, predicted: np.ndarray) -> float:
+        return float((self.weight * np.log1p(self.misfit(predicted) ** 2)).sum())
+
+
+def _group(means: np.ndarray) -> list[np.ndarray]:
+    """Cells by intensity. Bins are split by rank and by value, so that a few bright objects get their own."""
+    count = int(np.clip(len(means) // _CELLS_PER_BIN, 1, _MOST_BINS))
+    order = np.argsort(means, kind="stable")
+    ranked = means[order]
+    low, high = ranked[[min(_FEWEST_CELLS, len(means) - 1), -min(_FEWEST_CELLS, len(means))]]
+    by_value = np.clip((ranked - low) / (high - low), 0, 1) if high > low else 0
+    places = (np.arange(len(means)) / len(means) + by_value) / 2
+    cuts = np.searchsorted(places, np.arange(1, count) / count)
+    groups = np.split(order, np.searchsorted(ranked, ranked[np.minimum(cuts, len(means) - 1)]))
+    return [group for group in groups if len(group) >= _FEWEST_CELLS] or [order]
+
+
+def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values, kind="stable")
+    return float(
+        np.interp(share * weights.sum(), np.cumsum(weights[order]) - weights[order] / 2, values[order])
+    )
+
+
+def _regress(bins: Bins, sloped: bool) -> tuple[float, float]:
+    """The intercept and slope of a robust line, by reweighted least squares on relative errors."""
+    x, y = bins.intensity, bins.variance
+    typical = _quantile(y, bins.weight, 0.4)
+    predicted = np.maximum(y, typical / 100) if sloped else np.full_like(y, typical)
+    for _ in range(12):
+        weights = bins.weight / (predicted * bins.error) ** 2 / (1 + bins.misfit(predicted) ** 2 / 2)
+        weights /= weights.sum()
+        centre, level = (weights * x).sum(), (weights * y).sum()
+        slope = (weights * (x - centre) * y).sum() / (weights * (x - centre) ** 2).sum() if sloped else 0.0
+        predicted = np.maximum(level + slope * (x - centre), np.maximum(y, typical / 100) / 4 * sloped)
+    return float(level - slope * centre), float(slope)
+
+
+def _free_curve(bins: Bins, typical: float) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth curve through the bins, held near the typical level, since texture too varies with intensity."""
+    ranks = np.linspace(0, len(bins.variance) - 1, min(P["knots"], len(bins.variance)))
+    near = np.exp(-0.5 * ((ranks[:, None] - np.arange(len(bins.variance))) / (0.5 * ranks[1])) ** 2)
+    logs = np.log(np.clip(bins.variance / typical, 1 / P["lo"], P["hi"]))
+    places = np.interp(ranks, np.arange(len(logs)), bins.intensity)
+    variances = typical * np.exp(P["shrink"] * (near * logs).sum(axis=1) / near.sum(axis=1))
+    return np.append(places, 2 * places[-1] - places[-2]), np.append(variances, variances[-1])
+
+
+def fit(bins: Bins, lowest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Intensities and variances of the simplest curve that fits. A constant has one point.
+
+    `lowest` is the least intensity that a line must reach down to.
+    """
+    if _quantile(bins.variance, bins.weight, 0.4) <= 0:
+        return np.zeros(1), np.zeros(1)
+    level, _ = _regress(bins, sloped=False)
+    choices = [(bins.cost(np.array(level)), (np.zeros(1), np.array([level])))]
+    if len(bins.variance) >= 3:
+        intercept, gain = _regress(bins, sloped=True)
+        if gain > 0:
+            # Below the darkest bin, the line is trusted down to a quarter of the noise that is found there.
+            start = min(max(lowest, (bins.variance[0] / 16 - intercept) / gain), bins.intensity[-2])
+            places = np.array([start, bins.intensity[-1]])
+            cost = bins.cost(intercept + gain * bins.intensity) + P["pline"]
+            choices.append((cost, (places, np.maximum(intercept + gain * places, 0))))
+    if len(bins.variance) >= 6:
+        curve = _free_curve(bins, level)
+        choices.append((bins.cost(np.interp(bins.intensity, *curve)) + P["pfree"], curve))
+    return min(choices, key=lambda choice: choice[0])[1]
