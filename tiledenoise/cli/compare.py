@@ -7,7 +7,8 @@ from tiledenoise import io
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import UsageError, usage
 from tiledenoise.io import storage
-from tiledenoise.jobs.file import check_page_name
+from tiledenoise.jobs.order import check_page_name
+from tiledenoise.jobs.page import check_writable, write_page
 from tiledenoise.jobs.settings import Settings, parse_step
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.workers import Workers
@@ -49,6 +50,7 @@ def execute(parsed: argparse.Namespace) -> int:
         settings = Settings(steps=tuple(requests), **flags.settings_arguments(parsed))
         workers = Workers(parsed.workers)
 
+    check_writable(page)
     image, *others = settings.open(parsed.source).images
     if others:
         print(
@@ -57,6 +59,6 @@ def execute(parsed: argparse.Namespace) -> int:
     with workers:
         title = storage.name(storage.locate(parsed.source))
         html = compare_page(title, settings.raster(image), requests, workers, centre, parsed.size)
-    storage.write_bytes(page, html.encode(errors="replace"))
+    write_page(page, html)
     print(f"wrote {io.redact(page)}", file=sys.stderr)
     return 0

@@ -46,7 +46,7 @@ def execute(parsed: argparse.Namespace) -> int:
     if not parsed.quiet:
         earlier = report.tiles_total - report.tiles_computed
         resumed = f"; {earlier} of {report.tiles_total} tiles were done before" if earlier else ""
-        speed = f"{duration(report.seconds)}, {report.pixels / report.seconds / 1e6:.3g} MP/s"
+        speed = f"{duration(report.seconds)}, {report.megapixels_per_second:.3g} MP/s"
         print(f"wrote {report.target}: {report.method}, {report.noise}, {speed}{resumed}", file=sys.stderr)
     if parsed.json:
         print(json.dumps(report.to_dict()))

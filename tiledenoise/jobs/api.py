@@ -4,10 +4,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tiledenoise.io import storage
+from tiledenoise.io import check_target_name, storage
 from tiledenoise.jobs.clusters import choose_cluster, connect
 from tiledenoise.jobs.config.cluster import Cluster
-from tiledenoise.jobs.file import FileJob, Order
+from tiledenoise.jobs.file import FileJob
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.passes import Crew
 from tiledenoise.jobs.progress import Progress
 from tiledenoise.jobs.report import Report
@@ -93,7 +94,9 @@ def denoise_file(
 
 def make_order(source: PathLike, target: PathLike, settings: Settings, report: PathLike | None) -> Order:
     page = None if report is None else _located("report", report)
-    return Order(_located("source", source), _located("target", target), settings, page)
+    order = Order(_located("source", source), _located("target", target), settings, page)
+    check_target_name(order.target)
+    return order
 
 
 def _located(name: str, path: Any) -> str:

@@ -19,7 +19,8 @@ from tiledenoise.jobs.checks import check_paths, first_unseen
 from tiledenoise.jobs.clusters import connect, is_cluster_failure
 from tiledenoise.jobs.config.load import Batch
 from tiledenoise.jobs.errors import describe
-from tiledenoise.jobs.file import FileJob, Order
+from tiledenoise.jobs.file import FileJob
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.passes import Crew
 from tiledenoise.jobs.progress import Progress, duration
 from tiledenoise.jobs.report import Report

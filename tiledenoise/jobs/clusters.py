@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from tiledenoise.io.storage import redact
@@ -89,7 +90,7 @@ def _join(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
 
 
 def _close(thing: Any) -> None:
-    with suppress(OSError, RuntimeError):
+    with suppress(Exception):  # Closing what failed to start fails in turn, and would hide the cause.
         thing.close(timeout=CONNECT_SECONDS)
 
 
@@ -127,6 +128,8 @@ def _queue(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
     options = queue_options(cluster)
     if "host" in options["scheduler_options"]:
         progress.say("jobs can reach this run from this machine only; set cluster.interface for other nodes")
+    if cluster.logs:
+        Path(cluster.logs).mkdir(parents=True, exist_ok=True)
     queue = kind(**options)
     stack.callback(_close, queue)
     jobs = cluster.workers or 1

@@ -6,52 +6,20 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from tiledenoise import io
 from tiledenoise.io import storage
-from tiledenoise.jobs import passes, targets
+from tiledenoise.jobs import page, passes, targets
 from tiledenoise.jobs.checks import check_paths
 from tiledenoise.jobs.ledger import UNREADABLE
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.passes import Crew, Outcome
 from tiledenoise.jobs.report import Report
-from tiledenoise.jobs.settings import Settings
 from tiledenoise.jobs.workspace import Record, Workspace
 
 _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
-
-
-def check_page_name(path: str) -> None:
-    """A page replaces what has its name, so that cannot be an image."""
-    if not path.lower().endswith((".html", ".htm")):
-        raise ValueError(f"the page {storage.redact(path)} must end in .html")
-
-
-@dataclass(frozen=True)
-class Order:
-    """A job as plain data, which can be sent to a worker."""
-
-    source: str
-    target: str
-    settings: Settings
-    page: str | None = None
-    """Where the HTML report goes."""
-    in_batch: bool = False
-    """Whether a target that this same job has finished is skipped, instead of being refused or replaced."""
-
-    def __post_init__(self) -> None:
-        if self.page is not None:
-            check_page_name(self.page)
-
-    def report(self, **facts: Any) -> Report:
-        return Report(
-            source=storage.redact(self.source),
-            target=storage.redact(self.target),
-            method=self.settings.steps[0].method,
-            steps=self.settings.described_steps(),
-            **facts,
-        )
 
 
 class FileJob:
@@ -71,6 +39,9 @@ class FileJob:
         self._finished = None
         if order.in_batch or not storage.exists(self.workspace.record_path):
             self._finished = self._check_target()
+        if order.page is not None and not self.is_finished:
+            targets.check_apart(self.dataset.files, order.page)
+            page.check_writable(order.page)
 
     @property
     def is_finished(self) -> bool:
@@ -184,16 +155,20 @@ class FileJob:
             raise OSError(f"{storage.redact(self.order.source)} changed while it was being read")
         crew.progress.phase("writing")
         results = [steps[-1].result for steps in outcomes]
-        noises = [[outcome.recipe.noise for outcome in steps] for steps in outcomes]
-        record = targets.provenance(self.order.source, self._fingerprint, self.settings, noises)
+        recipes = [[outcome.recipe for outcome in steps] for steps in outcomes]
+        record = targets.provenance(self.order.source, self._fingerprint, self.settings, recipes)
         scratch = self.workspace.path("scratch")
         self.writer.finish(self.workspace.result, results, record, scratch=scratch, map=crew.map)
+        if self.order.page is not None:
+            html = page.job_page(self.order, self.dataset.images, outcomes, self._report(outcomes))
+            page.write_page(self.order.page, html)
 
     def _report(self, outcomes: list[list[Outcome]]) -> Report:
         every = [outcome for steps in outcomes for outcome in steps]
         tally = sum((outcome.tally for outcome in every), Counter[str]())
         return self.order.report(
             noise=every[0].recipe.noise,
+            strengths=[treatment.strength for treatment in every[0].recipe.treatments],
             tiles_total=sum(outcome.tiles for outcome in every),
             tiles_computed=tally.pop("tiles", 0),
             pixels=tally.pop("pixels", 0),

@@ -11,7 +11,8 @@ from tiledenoise.io import cache, storage
 from tiledenoise.jobs.clusters import expected_size
 from tiledenoise.jobs.config.load import Batch
 from tiledenoise.jobs.errors import describe
-from tiledenoise.jobs.file import FileJob, Order
+from tiledenoise.jobs.file import FileJob
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.settings import load_noise
 from tiledenoise.jobs.shared_noise import with_noise
 from tiledenoise.tiling.plan import Plan, make_plan

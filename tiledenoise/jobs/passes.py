@@ -58,7 +58,8 @@ def readable(
     layout = request.layout(raster)
     if io.needs_staging(image, tile_shape(layout, tile) or default_tile(layout, (8, 8, 8), 1)):
         crew.progress.phase("unpacking")
-        return replace(raster, pixels=io.stage(image, ledger.path("source"), crew.map).raster.pixels)
+        staged = io.stage(image, ledger.path("source"), crew.map).raster
+        return replace(raster, pixels=staged.pixels, mask=raster.mask if staged.mask is None else staged.mask)
     watched: dict[str, Any] = witnesses(raster, ledger)
     for name in watched:
         folders.create(ledger.path(name))

@@ -18,10 +18,12 @@ class Report:
     """Only a batch skips a target, which it had already finished, or goes on after a failure."""
     error: str | None = None
     method: str
-    """That of the first step, as are `sigma` and `noise`, which describe the source's first image."""
+    """That of the first step, as are `noise`, `sigma` and `strengths`, which are of the first image."""
     steps: list[dict[str, Any]] = field(default_factory=list)
     """The method and options of each step."""
     noise: NoiseModel | None = None
+    strengths: list[float] = field(default_factory=list)
+    """For each channel: as given, or as `strength="auto"` chose it."""
     tiles_total: int = 0
     tiles_computed: int = 0
     """By this run: fewer than `tiles_total` if it resumed another."""
@@ -37,6 +39,10 @@ class Report:
     def sigma(self) -> float | tuple[float, ...] | None:
         """The noise in the image's units: a number, or one per channel."""
         return None if self.noise is None else self.noise.sigma
+
+    @property
+    def megapixels_per_second(self) -> float:
+        return self.pixels / self.seconds / 1e6 if self.seconds else 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it."""

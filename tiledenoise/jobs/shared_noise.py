@@ -7,7 +7,7 @@ from dataclasses import replace
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import distinct_axes
 from tiledenoise.io.sources import Stack
-from tiledenoise.jobs.file import Order
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.settings import load_noise, save_noise
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.estimate import estimate

@@ -10,6 +10,7 @@ from tiledenoise.io import storage
 from tiledenoise.jobs.settings import Settings, digest
 from tiledenoise.jobs.workspace import difference
 from tiledenoise.noise.model import NoiseModel
+from tiledenoise.tiling.recipe import Recipe
 from tiledenoise.version import __version__
 
 FORMAT = 1
@@ -54,15 +55,18 @@ def identity(fingerprint: str, settings: Settings) -> str:
 
 
 def provenance(
-    source: str, fingerprint: str, settings: Settings, noises: list[list[NoiseModel]]
+    source: str, fingerprint: str, settings: Settings, recipes: list[list[Recipe]]
 ) -> dict[str, Any]:
-    """What a target records. `noises` has, for each image, the model that each step used."""
-    steps = []
-    for step, models in zip(settings.described_steps(), zip(*noises, strict=True), strict=True):
-        method = step.pop("method")
-        steps.append(
-            {"method": method, "options": step, "noise": [m.model_dump(mode="json") for m in models]}
-        )
+    """What a target records. `recipes` has, for each image, that of each step."""
+    steps = [
+        {
+            "method": step.method,
+            "options": step.options.model_dump(mode="json"),
+            "noise": [recipe.noise.model_dump(mode="json") for recipe in by_image],
+            "strengths": [[each.strength for each in recipe.treatments] for recipe in by_image],
+        }
+        for step, *by_image in zip(settings.steps, *recipes, strict=True)
+    ]
     return {
         "format": FORMAT,
         "id": identity(fingerprint, settings),

@@ -11,13 +11,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from tiledenoise import io
 from tiledenoise.io import storage
 from tiledenoise.jobs.config import files
 from tiledenoise.jobs.config.cluster import Cluster, lower
 from tiledenoise.jobs.config.model import PLACEHOLDER, Config, Step
 from tiledenoise.jobs.config.syntax import Document
 from tiledenoise.jobs.errors import describe
-from tiledenoise.jobs.file import Order
+from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.settings import Settings, parse_step
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.request import Request, suggest
@@ -142,6 +143,8 @@ class _Reader:
         with self.at("output"):
             outputs = [each.fill(config.output, self.base) for each in inputs]
             files.check_outputs(sources, outputs)
+            if not config.output.endswith("{name}"):  # Otherwise each input decides, and fails alone.
+                io.check_target_name(outputs[0])
         with self.at("report"):
             pages = [each.fill(config.report, self.base) for each in inputs] if config.report else []
             files.check_outputs(sources[: len(pages)], pages)

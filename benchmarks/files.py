@@ -1,0 +1,54 @@
+"""What files and start-up add to the kernels: python -m benchmarks.files [PART ...] [--gigapixels G]"""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import zarr
+from PIL import Image
+
+import tiledenoise as td
+from benchmarks.stored import COMMAND, Bench, execute, main, timed, verdict
+from pipelines.gigapixel import SIGMA
+
+
+def throughput(bench: Bench) -> None:
+    """File to file beside the same pixels in memory, on a tenth of the size."""
+    size, arguments = bench.gigapixels / 10, {"sigma": SIGMA, "workers": bench.workers}
+    values = zarr.open_array(bench.zarr(size), mode="r")[...]
+
+    def stored(source: Path) -> float:
+        with bench.output(source.name) as target:
+            return timed(td.denoise_file, source, target, **arguments)
+
+    stored(bench.zarr(0.0002))
+    seconds = bench.medians(
+        memory=lambda: timed(td.denoise, values, **arguments),
+        Zarr=functools.partial(stored, bench.zarr(size)),
+        TIFF=functools.partial(stored, bench.tiff(size)),
+    )
+    print(f"in memory, {size:g} GP of uint16: {values.size / seconds['memory'] / 1e6:.1f} MP/s")
+    for name in ("Zarr", "TIFF"):
+        ratio, speed = seconds["memory"] / seconds[name], values.size / seconds[name] / 1e6
+        print(f"{name} to {name}: {speed:.1f} MP/s, {ratio:.0%} {verdict(ratio >= 0.6, '60%')}")
+
+
+def startup(bench: Bench) -> None:
+    """The command on a 1-megapixel PNG with no options, with and without compiled kernels."""
+    grey = (zarr.open_array(bench.zarr(0.001), mode="r")[...] / 16 - 125).clip(0, 255).astype(np.uint8)
+    for kind, values in {"grey": grey, "colour": np.dstack([grey, grey[::-1], grey.T])}.items():
+        with bench.output("in.png") as source:
+            Image.fromarray(values).save(source)
+            command = [*COMMAND, "denoise", source, source.with_name("out.png"), "--overwrite"]
+            empty_cache = os.environ | {"TILEDENOISE_CACHE": str(source.with_name("cache"))}
+            run = functools.partial(timed, execute, command, env=empty_cache)
+            cold, warm = run(), bench.medians(warm=run)["warm"]
+        print(
+            f"1-megapixel {kind} PNG: {warm:.2f} s warm {verdict(warm <= 2, '2 s')}, "
+            f"{cold:.1f} s cold {verdict(cold <= 20, '20 s')}"
+        )
+
+
+if __name__ == "__main__":
+    main(__doc__, [throughput, startup])
