@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from html import escape, unescape
 from xml.etree import ElementTree
 
 import numpy as np
@@ -112,7 +113,7 @@ def gdal_items(tags: Sequence[Tag]) -> list[ElementTree.Element]:
 
 def gdal_item(name: str, text: str, **attributes: str) -> ElementTree.Element:
     item = ElementTree.Element("Item", name=name, **attributes)  # type: ignore[arg-type]
-    item.text = text.replace("&", "&amp;").replace("<", "&lt;")  # GDAL unescapes values twice
+    item.text = escape(text, quote=False)  # GDAL unescapes values twice
     return item
 
 
@@ -128,7 +129,7 @@ def by_band(tags: Sequence[Tag], role: str) -> dict[int, str]:
     items = (
         item for item in gdal_items(tags) if item.get("role") == role and item.get("sample", "").isdigit()
     )
-    return {int(item.attrib["sample"]): item.text or "" for item in items}
+    return {int(item.attrib["sample"]): unescape(item.text or "") for item in items}
 
 
 def bands(tags: Sequence[Tag], count: int) -> tuple[Channel, ...]:

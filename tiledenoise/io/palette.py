@@ -14,8 +14,10 @@ _BLOCK = 128
 
 def is_ramp(colormap: np.ndarray) -> bool:
     """Whether neighbouring values look alike, as in a grey or false-colour scale."""
-    steps = np.abs(np.diff(colormap.astype(int), axis=0)).max(axis=1)
-    return bool(steps.max() <= 0x1800 and np.count_nonzero(steps) >= 15)
+    steps = np.diff(colormap.astype(int), axis=0)
+    if (steps == steps[:, :1]).all() and (steps.min() >= 0 or steps.max() <= 0):
+        return True
+    return bool(np.abs(steps).max() <= 0x1800 and np.count_nonzero(steps.any(axis=1)) >= 15)
 
 
 def grey_ramp(bits: int, inverted: bool) -> np.ndarray:
@@ -39,7 +41,7 @@ def _is_class_map(indices: Source, georeferenced: bool) -> bool:
     blocks = _sample(indices)
     used = len(np.unique(np.concatenate([block.ravel() for block in blocks])))
     varied = [block for block in blocks if block.shape[-1] > 1 and block.min() < block.max()]
-    patchy = not varied or np.mean([np.mean(block[..., 1:] == block[..., :-1]) for block in varied]) > 0.85
+    patchy = not varied or np.mean([np.mean(block[..., 1:] == block[..., :-1]) for block in varied]) > 0.8
     return bool(used <= 64 or patchy if georeferenced else used <= 32 and patchy)
 
 

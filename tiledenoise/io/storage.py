@@ -167,7 +167,7 @@ def read_bytes(path: str, start: int = 0, length: int | None = None) -> bytes:
         with remote(path) as (system, key):
             return system.cat_file(key, start or None, None if length is None else start + length)
     with Path(path).open("rb") as file:
-        file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+        file.seek(max(0, file.seek(0, os.SEEK_END) + start) if start < 0 else start)
         return file.read(length)
 
 

@@ -89,6 +89,10 @@ class Series:
     """One image on its way into a file."""
 
     def __init__(self, image: Image, dtype: np.dtype, levels: int, *, ome: bool) -> None:
+        others = [axis for axis in image.raster.axes if axis not in "YX"]
+        if geo.is_located(image.meta.geo) and others in (["C"], ["T"], ["Z"]) and not ome:
+            image = image.with_raster(axes=image.raster.axes.replace(others[0], "S"))  # GDAL's bands
+            image = replace(image, meta=replace(image.meta, photometric="minisblack"))
         self.image, self.dtype, self.levels = image, dtype, levels
         self.axes = page_axes(image.raster.axes, ome=ome)
         self.sizes = {axis: image.sizes.get(axis, 1) for axis in self.axes}
@@ -118,8 +122,7 @@ class Series:
         tiling = self._tiling(source, self.dtype, samples, colours["photometric"] == "cielab")
         if self.samples > 1:
             options["planarconfig"] = "contig" if self.interleaved else "separate"
-        shape = source.shape[:-1] if self.interleaved and self.samples == 1 else source.shape
-        _write(tiff, _tiles(source, self.axes, tiling, map), shape, tiling, **colours, **options)
+        _write(tiff, _tiles(source, self.axes, tiling, map), source.shape, tiling, **colours, **options)
 
     def write_mask(self, tiff: Any, mask: Source, map: Map, subfiletype: int) -> None:
         tiling, plane = self._tiling(mask, np.dtype(bool), 1), rearranged(mask, self.axes, "YX")
@@ -224,8 +227,10 @@ class TiffWriter(Writer):
                 "metadata": None,
                 "description": series.image.meta.native.get("description", "").encode() or None,
             }
-        axes = series.axes[:-1] if series.interleaved and series.samples == 1 else series.axes
-        return {"metadata": {"axes": axes} | ({"name": title} if (title := series.image.meta.title) else {})}
+        return {
+            "metadata": {"axes": series.axes}
+            | ({"name": title} if (title := series.image.meta.title) else {})
+        }
 
     def _ome_xml(self, output: Output) -> str:
         images = [

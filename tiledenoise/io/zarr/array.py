@@ -166,7 +166,7 @@ def scratch_array(
     # One file per grain, in chunks small enough to read a row of TIFF tiles or a halo from.
     chunks = [_part(*lengths) for lengths in zip(grain, shape, flat, strict=True)]
     shards = tuple(-(-min(g, n) // c) * c for g, n, c in zip(grain, shape, chunks, strict=True))
-    return ChunkArray(path, shape, dtype, chunks, shards, codec=_SCRATCH)
+    return ChunkArray(path, shape, dtype, chunks, None if shards == tuple(chunks) else shards, codec=_SCRATCH)
 
 
 def _part(grain: int, length: int, ideal: int) -> int:

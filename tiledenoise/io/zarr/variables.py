@@ -121,9 +121,11 @@ def metadata(tree: Tree, name: str, axes: str) -> Metadata:
         *geo.crs_tags(wkt),
     ]
     packing = {"scale": node.attributes.get("scale_factor"), "offset": node.attributes.get("add_offset")}
+    bands = range(math.prod(n for axis, n in zip(axes, node.shape, strict=True) if axis not in "YX"))
     items = [
-        geo.gdal_item(role.upper(), str(v), sample="0", role=role)
-        for role, v in packing.items()
-        if v is not None
+        geo.gdal_item(role.upper(), str(value), sample=str(band), role=role)
+        for role, value in packing.items()
+        if value is not None
+        for band in bands
     ]
     return replace(meta, geo=geo.with_gdal_items(tags, items))
