@@ -155,7 +155,7 @@ def test_several_series_each_with_a_pyramid(tmp_path):
 
 def write_set(folder, volume, companion):
     """One file per slice, with the XML in each or in a companion file."""
-    head = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">'
+    head = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">'
     data = "".join(
         f'<TiffData FirstZ="{z}" IFD="0"><UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(len(volume))

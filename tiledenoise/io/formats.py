@@ -34,7 +34,7 @@ _WRITERS: dict[tuple[str, ...], tuple[str, str]] = {
     (".npy",): ("npy", "NpyWriter"),
 }
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_SUFFIX = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}$", re.IGNORECASE)
+_SUFFIX = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}(\.gz)?$", re.IGNORECASE)
 
 
 def stem(source: PathLike) -> str:
@@ -55,13 +55,15 @@ def _reader(path: str) -> ModuleType:
     name, shown = storage.name(path).lower(), storage.redact(path)
     if storage.is_folder(path) or (not storage.can_list(path) and ".zarr" in storage.redact(path).lower()):
         return _module("zarr.read" if is_image_store(path) or name.endswith(".zarr") else "slices")
-    if not storage.exists(path):
+    if not storage.is_url(path) and not storage.exists(path):
         raise FileNotFoundError(errno.ENOENT, "No such file or folder", shown)
     head = storage.read_bytes(path, 0, 212)
     for signatures, module in _SIGNATURES.items():
         if head.startswith(signatures):
             return _module(module)
-    if head[208:211] == b"MAP" or name.endswith(_MRC_SUFFIXES):
+    if name.endswith(".ome"):
+        return _module("tiff.read")
+    if head[208:211] == b"MAP" or name.removesuffix(".gz").endswith(_MRC_SUFFIXES):
         return _module("mrc")
     raise ValueError(
         f"{shown} is {'not an image in a known format' if head else 'empty'}: "

@@ -17,13 +17,14 @@ except ImportError:
 STREAM_ABOVE = 32 << 20
 """A deflated block of more bytes than this is inflated in bands of rows."""
 _PIECE = 1 << 16
+_ZLIB_OR_GZIP = 32 + zlib.MAX_WBITS
 
 
 class Bands:
-    """A zlib stream as consecutive bands. The decoder's state is kept at the start of each band it reaches.
+    """A zlib or gzip stream as consecutive bands. The decoder's state is kept where each band starts.
 
     `spans` are the offsets and lengths of the stream's pieces. `unpack` makes rows from a band's
-    bytes and the row before it.
+    bytes and the row before it. The first band starts after `skip` bytes.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Bands:
         spans: Sequence[tuple[int, int]],
         band_bytes: int,
         unpack: Callable[[bytes, np.ndarray | None], np.ndarray],
+        skip: int = 0,
     ) -> None:
         self._path, self._band_bytes, self._unpack = path, band_bytes, unpack
         self._pieces = [
@@ -40,7 +42,9 @@ class Bands:
             for start in range(0, length, _PIECE)
         ]
         self._lock = threading.Lock()
-        self._marks: list[tuple[Any, int, np.ndarray | None]] = [(zlib.decompressobj(), 0, None)]
+        self._marks: list[tuple[Any, int, np.ndarray | None]] = []
+        stream = zlib.decompressobj(_ZLIB_OR_GZIP)
+        self._marks.append((stream, self._take(stream, 0, skip)[1], None))
 
     def __getitem__(self, band: int) -> np.ndarray:
         with self._lock:
@@ -53,7 +57,14 @@ class Bands:
 
     def _inflate(self, band: int) -> tuple[np.ndarray, tuple[Any, int, np.ndarray]]:
         stream, piece, previous = self._marks[band]
-        stream, parts, wanted = stream.copy(), [], self._band_bytes
+        stream = stream.copy()
+        content, piece = self._take(stream, piece, self._band_bytes)
+        rows = self._unpack(content, previous)
+        return rows, (stream, piece, rows[-1].copy())
+
+    def _take(self, stream: Any, piece: int, wanted: int) -> tuple[bytes, int]:
+        """The next bytes of the stream, and the next piece to feed it."""
+        parts = []
         with storage.open_binary(self._path) as file:
             while wanted and not stream.eof:
                 content = stream.unconsumed_tail
@@ -64,5 +75,4 @@ class Bands:
                 wanted -= len(parts[-1])
                 if not (content or parts[-1] or stream.eof):
                     raise ValueError("the compressed data ends early")
-        rows = self._unpack(b"".join(parts), previous)
-        return rows, (stream, piece, rows[-1].copy())
+        return b"".join(parts), piece

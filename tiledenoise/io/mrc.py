@@ -1,5 +1,6 @@
 """MRC2014 and CCP4 maps. Sections, rows and columns are Z, Y and X, whichever crystal axes they follow."""
 
+import gzip
 import math
 import re
 from pathlib import Path
@@ -9,9 +10,11 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, Step, make_image
-from tiledenoise.io.limits import check_image, check_length
-from tiledenoise.io.regions import BLOCK_BYTES, cells, grown
-from tiledenoise.io.sources import Raw, rearranged
+from tiledenoise.io.inflate import Bands
+from tiledenoise.io.limits import check_block, check_image, check_length
+from tiledenoise.io.regions import BLOCK_BYTES, Shape, cells, flat_index, grown
+from tiledenoise.io.reopen import reopenable
+from tiledenoise.io.sources import Chunked, Raw, decoding, rearranged
 from tiledenoise.io.streaming import write_raw
 from tiledenoise.io.units import METRES
 from tiledenoise.io.writer import Output, Writer
@@ -49,8 +52,36 @@ _STACK_SUFFIXES = (".mrcs", ".st", ".ali")
 _LABEL = re.compile(rb"tiledenoise \S+ id (\S+)")
 
 
+def _is_gzipped(path: str) -> bool:
+    return storage.name(path).lower().endswith(".gz")
+
+
+def _head(path: str, length: int) -> bytes:
+    with storage.open_binary(path) as file:
+        return gzip.GzipFile(fileobj=file).read(length) if _is_gzipped(path) else file.read(length)
+
+
+class Gzipped(Chunked):
+    """The sections of a map as the public archives hand it out."""
+
+    def __init__(self, path: str, offset: int, shape: Shape, dtype: np.dtype) -> None:
+        super().__init__(path, shape, dtype, (*[1] * (len(shape) - 2), *shape[-2:]))
+        check_block(path, self.chunks, dtype)
+
+        def rows(section: bytes, _: object) -> np.ndarray:
+            return np.frombuffer(section, dtype).reshape(shape[-2:])
+
+        length = math.prod(self.chunks) * dtype.itemsize
+        self.sections = Bands(path, [(0, storage.size(path))], length, rows, offset)
+
+    def decode(self, index: Shape) -> np.ndarray:
+        section = flat_index(index[:-2], self.shape[:-2])
+        with decoding(f"section {section} of {self.path}"):
+            return self.sections[section].reshape(self.chunks)
+
+
 def _header(path: str) -> np.ndarray:
-    content = storage.read_bytes(path, 0, HEADER.itemsize)
+    content = _head(path, HEADER.itemsize)
     check_length(path, HEADER.itemsize, len(content))
     # Old files have no machine stamp, but only one byte order gives small numbers.
     for order in ("<", ">"):
@@ -65,6 +96,10 @@ def _mapping(header: np.ndarray) -> np.ndarray:
 
 
 def read(path: str) -> Dataset:
+    return reopenable(_read, path)
+
+
+def _read(path: str) -> Dataset:
     header = _header(path)
     mode, (columns, rows, sections) = int(header["mode"]), header["counts"].tolist()
     if mode not in _MODES:
@@ -74,9 +109,10 @@ def read(path: str) -> Dataset:
     offset, depth = HEADER.itemsize + int(header["extended"]), int(header["intervals"][2])
     shape: tuple[int, ...] = (sections, rows, columns)
     check_image(path, shape, dtype)
-    check_length(path, offset + math.prod(shape) * dtype.itemsize, storage.size(path))
+    if not _is_gzipped(path):
+        check_length(path, offset + math.prod(shape) * dtype.itemsize, storage.size(path))
     # Space group 0 means a stack of images, but older software also leaves it on whole volumes.
-    named_stack = storage.name(path).lower().endswith(_STACK_SUFFIXES)
+    named_stack = storage.name(path).lower().removesuffix(".gz").endswith(_STACK_SUFFIXES)
     axes = "IYX" if named_stack or (header["group"] == 0 and depth != sections) else "ZYX"
     if header["group"] >= _VOLUME_STACK and depth > 0 and sections % depth == 0:
         shape, axes = (sections // depth, depth, rows, columns), "IZYX"
@@ -89,7 +125,8 @@ def read(path: str) -> Dataset:
         if size > 0 and axis in axes
     }
     meta = Metadata(steps=steps, native={"mrc": header})
-    return Dataset(path, "MRC", (make_image("0", Raw(path, offset, shape, dtype), axes, meta),), (path,))
+    pixels = (Gzipped if _is_gzipped(path) else Raw)(path, offset, shape, dtype)
+    return Dataset(path, "MRC", (make_image("0", pixels, axes, meta),), (path,))
 
 
 def read_record(path: str) -> Any:
@@ -154,7 +191,9 @@ class MrcWriter(Writer):
         else:  # in the source's byte order, which its extended header has too
             pixels, header = output.results[0], self.original.copy()
             stored = self.stored.newbyteorder(header["mode"].dtype.byteorder)
-            extended = storage.read_bytes(self.dataset.source, HEADER.itemsize, int(header["extended"]))
+            extended = _head(self.dataset.source, HEADER.itemsize + int(header["extended"]))[
+                HEADER.itemsize :
+            ]
         with Path(output.path).open("wb") as file:
             file.write(bytes(HEADER.itemsize) + extended)
             write_raw(file, pixels, stored)

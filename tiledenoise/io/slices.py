@@ -37,14 +37,16 @@ def _read(path: str) -> Dataset:
             f"{storage.redact(path)} is a folder, but neither a Zarr store nor numbered slices. "
             "To denoise its files one by one, use `tiledenoise run`"
         )
+    files = [storage.join(path, name) for members in stacks.values() for name in members]
+    if len(files) > 1 and set(files) <= set((first := open_dataset(files[0])).files):
+        return first  # the files of one OME-TIFF
     notes: list[str] = []
     images = [_volume(path, pattern, members, notes) for pattern, members in stacks.items()]
     if len(images) > 1:
         images = [replace(image, name=str(number)) for number, image in enumerate(images)]
     if left := [members[0] for pattern, members in sequences.items() if pattern not in stacks]:
         notes.append(f"left out, as they are in no numbered sequence: {', '.join(left)}")
-    files = tuple(storage.join(path, name) for members in stacks.values() for name in members)
-    return Dataset(path, "slices", tuple(images), files, tuple(notes))
+    return Dataset(path, "slices", tuple(images), tuple(files), tuple(notes))
 
 
 def read_record(path: str) -> None:

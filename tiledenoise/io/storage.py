@@ -12,7 +12,10 @@ from urllib.parse import unquote
 
 _REQUESTS = 8
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_LOGIN = re.compile(r"(?<=://)([^\s/:@]*:[^\s@]*|[^\s/@]+)@(?:[^\s/@]*@)*")
+# An S3 secret may hold a slash, but in a web address "name:1234/" is a host and its port.
+_LOGIN = re.compile(
+    r"(?<=://)(?!(?:(?<=http://)|(?<=https://))[^\s/:@]*:\d+/)([^\s/:@]*:[^\s@]*|[^\s/@]+)@(?:[^\s/@]*@)*"
+)
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*?(?=[:,]?(?:[\s'\"]|$))")
 
 
@@ -165,7 +168,10 @@ def read_bytes(path: str, start: int = 0, length: int | None = None) -> bytes:
     """At most `length` bytes from `start`, which counts from the end when negative."""
     if is_url(path):
         with remote(path) as (system, key):
-            return system.cat_file(key, start or None, None if length is None else start + length)
+            end = None if length is None else start + length
+            content = system.cat_file(key, start=start or None, end=end)
+        # Some web servers answer a request for a range with the whole file.
+        return content[start:end] if start < 0 or (length is not None and len(content) > length) else content
     with Path(path).open("rb") as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) + start) if start < 0 else start)
         return file.read(length)

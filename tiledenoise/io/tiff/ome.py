@@ -21,6 +21,13 @@ def _beside(path: str, name: str) -> str:
     return other
 
 
+def first_tiff(companion: str) -> str:
+    """A file of the set that a companion file describes."""
+    for link in parse(storage.read_bytes(companion)).iter("UUID"):
+        return _beside(companion, link.attrib["FileName"])
+    raise ValueError("it names no TIFF file")
+
+
 class Document:
     """The OME-XML of the file at `path`, which may be held by another file."""
 

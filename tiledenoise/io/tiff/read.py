@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from tiledenoise.io import geo, omexml, palette, storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, Step, distinct_axes, make_image
@@ -27,6 +28,8 @@ def read(path: str) -> Dataset:
 
 
 def _read(path: str) -> Dataset:
+    if path.lower().endswith(".ome"):
+        path = ome.first_tiff(path)
     with Files() as files:
         tiff = files.open(path)
         dataset = _read_ome(files, path) if tiff.is_ome else None
@@ -69,7 +72,9 @@ def _read_series(files: Files, path: str) -> Dataset:
     tiff = files.opened[path]
     _metadata(path, tiff.pages.first)
     masks = [series for series in tiff.series if series.keyframe.subfiletype & _MASK]
-    found = [series for series in tiff.series if series not in masks and series.size]
+    found = [
+        each for series in tiff.series if series not in masks and series.size for each in _separate(series)
+    ]
     real = [series for series in found if not _is_associated(series)] or found
     if not real:
         raise ValueError(f"{storage.redact(path)} holds no image")
@@ -83,7 +88,9 @@ def _read_series(files: Files, path: str) -> Dataset:
     for series in real:
         key, meta = series.keyframe, _metadata(path, series.keyframe)
         located, nodata, sidecars = geo.sidecars(path, meta.geo)
-        meta = replace(meta, title=series.name, geo=located, levels=len(series.levels))
+        meta = replace(
+            meta, title=series.name, geo=located, levels=1 + len(series.levels) - len(_separate(series))
+        )
         meta = imagej.metadata(tiff, meta) if is_imagej else _described(tiff, key, meta)
         axes = _axes(series, meta, notes)
         pixels = _pixels(files, path, series, _nodata(key, nodata) or 0)
@@ -91,6 +98,14 @@ def _read_series(files: Files, path: str) -> Dataset:
         images.append(_masked(files, path, image, masks))
     kind = "ImageJ TIFF" if is_imagej else "GeoTIFF" if geo.is_located(images[0].meta.geo) else "TIFF"
     return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(sidecars), tuple(notes))
+
+
+def _separate(series: Any) -> list[Any]:
+    """tifffile takes any image of half the size for a pyramid level, even if nothing marks it as one."""
+    unmarked = (
+        level for level in series.levels[1:] if not (level.keyframe.is_tiled or _is_associated(level))
+    )
+    return [series, *unmarked] if series.kind == "generic" else [series]
 
 
 def _is_named(series: Any) -> bool:
@@ -106,6 +121,9 @@ def _metadata(path: str, key: Any) -> Metadata:
     if key.dtype is None:
         raise ValueError(f"{storage.redact(path)} has samples of a kind that cannot be read")
     check_image(path, key.shape, key.dtype)
+    if key.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(key.compression, "name", key.compression)
+        raise ValueError(f"{storage.redact(path)} is compressed with {name}, for which there is no decoder")
     if key.photometric == _MOSAIC:
         raise ValueError(f"{storage.redact(path)} is a raw colour mosaic: demosaic it first")
     return tags.metadata(key)

@@ -28,7 +28,8 @@ def read(path: str) -> Dataset:
     if not images:
         what = "only labels: an average of classes has no meaning" if kind == "OME-Zarr" else "no image"
         raise ValueError(f"{storage.redact(path)} holds {what}")
-    return Dataset(path, kind, tuple(images), (path,), notes, {"zarr": tree})
+    files = path if storage.can_list(path) else storage.join(path, [*tree.nodes[""].documents()][-1])
+    return Dataset(path, kind, tuple(images), (files,), notes, {"zarr": tree})
 
 
 def read_record(path: str) -> Any:

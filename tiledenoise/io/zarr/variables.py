@@ -1,6 +1,7 @@
 """Arrays with named dimensions, as xarray and the CF conventions describe them."""
 
 import base64
+import math
 import re
 import struct
 from collections.abc import Sequence
