@@ -15,6 +15,7 @@ BANDS = 3
 _FLAT_MARGIN = 1.35
 _FEWEST_FLAT = 24
 _OUTLIER = 6
+_SPIKE = 40.0
 
 
 @functools.cache
@@ -70,6 +71,15 @@ def near(flags: np.ndarray, ndim: int) -> np.ndarray:
     return flags | around(flags, ndim)
 
 
+def spikes(energy: np.ndarray, usable: np.ndarray, ndim: int) -> np.ndarray:
+    """The cells with far more energy than their neighbours' geometric mean: hot pixels and sharp points."""
+    total = energy.sum(axis=0)
+    counted = usable & (total > 0)
+    logs = np.log(np.where(counted, total, 1))
+    count = around(counted.astype(np.float32), ndim)
+    return counted & (count * (logs - np.log(_SPIKE)) > around(logs, ndim))
+
+
 def energies(parts: dict[tuple[int, int], np.ndarray], ndim: int) -> np.ndarray:
     """The mean squared coefficient in each band, along a new first axis."""
     return np.array([sum(parts[key] ** 2 for key in band) / len(band) for band in bands(ndim)])
@@ -89,7 +99,7 @@ class Cells:
         own = np.where(usable, energy.mean(axis=0), 0)
         count = around(usable.astype(np.float32), ndim)
         # The fewer its neighbours, the likelier a cell is to look flat by chance, and the more it must prove.
-        busyness = np.where(count > 0, around(own, ndim), own) / np.maximum(count, 1) * (1.4 - count / 20)
+        busyness = np.where(count > 0, around(own, ndim), 1e30) / np.maximum(count, 1) * (1.4 - count / 20)
         return cls(energy[:, usable], busyness[usable])
 
     def __len__(self) -> int:
@@ -107,6 +117,9 @@ class Cells:
     def level(self) -> np.ndarray:
         """The mean energy of each band, without the cells that an edge or a hot pixel has made outliers."""
         total = self.energy.mean(axis=0)
-        typical = np.partition(total, rank := len(total) * 2 // 3)[rank]
-        kept = total <= _OUTLIER * typical
+        # Noise alone gives few cells far below the mean, so where edges are dense, those still tell its level.
+        low, spread = (len(total) // 10, 4) if len(self.energy) == 3 else (len(total) // 3, 2.6)
+        ranks = [low, len(total) * 2 // 3]
+        quiet, typical = np.partition(total, ranks)[ranks]
+        kept = total <= _OUTLIER * min(typical, spread * quiet or typical)
         return self.energy[:, kept].mean(axis=1, dtype=np.float64)

@@ -7,8 +7,29 @@ import numpy as np
 
 from tiledenoise.noise.cells import Cells
 
-P = dict(share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.6, shrink=0.8, hi=2.5, lo=4, white=1.8, knots=6)
+P = dict(share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.4, shrink=1, hi=2.5, lo=6, white=1.8, knots=6)
 _MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Variances at rising intensities. A constant has one point, and a straight line two."""
+
+    places: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def constant(cls, variance: float) -> Self:
+        return cls(np.zeros(1), np.array([variance], np.float64))
+
+    @property
+    def counts(self) -> bool:
+        """Whether it is a line that rises from next to nothing, as for photons."""
+        return len(self.places) == 2 and bool(self.variances[0] < self.variances[1] / 8)
+
+    def __call__(self, intensity: np.ndarray) -> np.ndarray:
+        """The variance, kept above 0."""
+        return np.maximum(np.interp(intensity, self.places, self.variances), self.variances.max() / 1000)
 
 
 @dataclass(frozen=True)
@@ -90,34 +111,29 @@ def _regress(bins: Bins, sloped: bool) -> tuple[float, float]:
     return float(level - slope * centre), float(slope)
 
 
-def _free_curve(bins: Bins, typical: float) -> tuple[np.ndarray, np.ndarray]:
+def _free_curve(bins: Bins, typical: float) -> Curve:
     """A smooth curve through the bins, held near the typical level, since texture too varies with intensity."""
     ranks = np.linspace(0, len(bins.variance) - 1, min(P["knots"], len(bins.variance)))
     near = np.exp(-0.5 * ((ranks[:, None] - np.arange(len(bins.variance))) / (0.5 * ranks[1])) ** 2)
     logs = np.log(np.clip(bins.variance / typical, 1 / P["lo"], P["hi"]))
     places = np.interp(ranks, np.arange(len(logs)), bins.intensity)
     variances = typical * np.exp(P["shrink"] * (near * logs).sum(axis=1) / near.sum(axis=1))
-    return np.append(places, 2 * places[-1] - places[-2]), np.append(variances, variances[-1])
+    return Curve(np.append(places, 2 * places[-1] - places[-2]), np.append(variances, variances[-1]))
 
 
-def fit(bins: Bins, lowest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Intensities and variances of the simplest curve that fits. A constant has one point.
-
-    `lowest` is the least intensity that a line must reach down to.
-    """
+def fit(bins: Bins, lowest: float) -> Curve:
+    """The simplest curve that fits. `lowest` is the least intensity that a line must reach down to."""
     if _quantile(bins.variance, bins.weight, 0.4) <= 0:
-        return np.zeros(1), np.zeros(1)
+        return Curve.constant(0)
     level, _ = _regress(bins, sloped=False)
-    choices = [(bins.cost(np.array(level)), (np.zeros(1), np.array([level])))]
+    choices = [(Curve.constant(level), 0.0)]
     if len(bins.variance) >= 3:
         intercept, gain = _regress(bins, sloped=True)
         if gain > 0:
             # Below the darkest bin, the line is trusted down to a quarter of the noise that is found there.
             start = min(max(lowest, (bins.variance[0] / 16 - intercept) / gain), bins.intensity[-2])
             places = np.array([start, bins.intensity[-1]])
-            cost = bins.cost(intercept + gain * bins.intensity) + P["pline"]
-            choices.append((cost, (places, np.maximum(intercept + gain * places, 0))))
+            choices.append((Curve(places, np.maximum(intercept + gain * places, 0)), P["pline"]))
     if len(bins.variance) >= 6:
-        curve = _free_curve(bins, level)
-        choices.append((bins.cost(np.interp(bins.intensity, *curve)) + P["pfree"], curve))
-    return min(choices, key=lambda choice: choice[0])[1]
+        choices.append((_free_curve(bins, level), P["pfree"]))
+    return min(choices, key=lambda choice: bins.cost(choice[0](bins.intensity)) + choice[1])[0]
