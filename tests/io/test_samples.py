@@ -134,10 +134,12 @@ def test_zarr(samples, tmp_path):
             assert_alike(before.dataset.values, after.dataset.values)
             continue
         after = zarr.open_group(target, mode="r")
-        assert models.open_ome_zarr(after).ome_zarr_version == "0.5"
         for image in io.open_dataset(source).images:
-            for name in image.meta.native["levels"][:1]:
-                assert_alike(zarr.open_array(source / name, mode="r")[:], after[name][:])
+            group, name = image.meta.native["group"], image.meta.native["levels"][0]
+            assert models.open_ome_zarr(after[group] if group else after).ome_zarr_version == "0.5"
+            assert_alike(zarr.open_array(source / name, mode="r")[:], after[name][:])
+        if "plate" in source.name:
+            assert type(models.open_ome_zarr(after)).__name__ == "HCS"
         if "labels" in source.name:
             assert_array_equal(
                 after["labels/nuclei/0"][:], zarr.open_array(source / "labels/nuclei/0", mode="r")[:]

@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 import tiledenoise as td
 from tests.io.helpers import convert, read, values
 from tests.pictures import noisy
+from tests.s3 import bucket, s3  # noqa: F401
 from tiledenoise import io
 from tiledenoise.io import storage
 
@@ -50,24 +51,10 @@ def test_stem(source, stem):
     assert io.stem(source) == stem
 
 
-@pytest.fixture(scope="module")
-def bucket():
-    s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        patch.setenv("no_proxy", "127.0.0.1")
-        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-            patch.setenv(name, "dummy")
-        s3fs.S3FileSystem.clear_instance_cache()
-        storage.filesystem("s3://images")[0].mkdir("images")
-        yield f"s3://{LOGIN}images"
-        s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+@pytest.fixture
+def signed(bucket):  # noqa: F811
+    """A bucket's URL with credentials in it."""
+    return bucket.replace("//", f"//{LOGIN}")
 
 
 def upload(path, url):
@@ -77,37 +64,37 @@ def upload(path, url):
 
 
 @pytest.mark.parametrize("name", ["in.tif", "in.npy", "in.png", "in.mrc", "in.zarr", "in.ome.zarr"])
-def test_every_kind_of_source_in_an_object_store(bucket, tmp_path, name):
+def test_every_kind_of_source_in_an_object_store(signed, tmp_path, name):
     np.save(tmp_path / "image.npy", values((600, 700), "uint16"))
     convert(tmp_path / "image.npy", tmp_path / name)
-    assert_array_equal(read(upload(tmp_path / name, f"{bucket}/{name}")), values((600, 700), "uint16"))
+    assert_array_equal(read(upload(tmp_path / name, f"{signed}/{name}")), values((600, 700), "uint16"))
 
 
-def test_encodings_that_take_other_paths_in_an_object_store(bucket, tmp_path):
+def test_encodings_that_take_other_paths_in_an_object_store(signed, tmp_path):
     for name, options in {
         "shards": {"shards": (40, 40)},
         "other": {"filters": zarr.codecs.TransposeCodec(order=(1, 0))},
     }.items():
         zarr.create_array(tmp_path / name, data=values((50, 60)), chunks=(20, 20), **options)
-        assert_array_equal(read(upload(tmp_path / name, f"{bucket}/{name}")), values((50, 60)))
+        assert_array_equal(read(upload(tmp_path / name, f"{signed}/{name}")), values((50, 60)))
 
 
-def test_from_store_to_store_with_no_trace_of_the_credentials(bucket, tmp_path, caplog):
+def test_from_store_to_store_with_no_trace_of_the_credentials(signed, tmp_path, caplog):
     image = noisy((60, 1100))
     tifffile.imwrite(tmp_path / "in.tif", image)
-    source, target = upload(tmp_path / "in.tif", f"{bucket}/raw.tif"), f"{bucket}/clean.ome.zarr"
+    source, target = upload(tmp_path / "in.tif", f"{signed}/raw.tif"), f"{signed}/clean.ome.zarr"
     with caplog.at_level(logging.INFO):
         report = td.denoise_file(source, target, sigma=15)
     assert_array_equal(
-        zarr.open_group("s3://images/clean.ome.zarr", mode="r")["0"][:], td.denoise(image, sigma=15)
+        zarr.open_group(io.redact(target), mode="r")["0"][:], td.denoise(image, sigma=15)
     )
     stored = b"".join(storage.read_bytes(storage.join(target, name)) for name, _, _ in storage.walk(target))
-    with pytest.raises(FileNotFoundError, match=r"s3://images/none\.tif") as error:
-        io.open_dataset(f"{bucket}/none.tif")
+    with pytest.raises(FileNotFoundError, match=r"s3://\w+/none\.tif") as error:
+        io.open_dataset(f"{signed}/none.tif")
     for text in (repr(report), caplog.text, str(stored), str(error.value)):
         assert "dummy" not in text
-    with pytest.raises(ValueError, match=r"s3://images/out\.tif: only Zarr"):
-        io.check_target_name(f"{bucket}/out.tif")
+    with pytest.raises(ValueError, match=r"s3://\w+/out\.tif: only Zarr"):
+        io.check_target_name(f"{signed}/out.tif")
 
 
 class Ranges(SimpleHTTPRequestHandler):

@@ -169,7 +169,7 @@ def read_bytes(path: str, start: int = 0, length: int | None = None) -> bytes:
     if is_url(path):
         with remote(path) as (system, key):
             end = None if length is None else start + length
-            content = system.cat_file(key, start=start or None, end=end)
+            content = system.cat_file(key, start=start if start or length else None, end=end)
         # Some web servers answer a request for a range with the whole file.
         return content[start:end] if start < 0 or (length is not None and len(content) > length) else content
     with Path(path).open("rb") as file:
