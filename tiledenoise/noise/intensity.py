@@ -7,7 +7,7 @@ import numpy as np
 
 from tiledenoise.noise.cells import Cells
 
-P = dict(share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.4, shrink=1, hi=2.5, lo=6, white=1.8, knots=6)
+P = dict(dark=2,share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.4, shrink=1, hi=2.5, lo=6, white=1.8, knots=6)
 _MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
 
 
@@ -130,8 +130,8 @@ def fit(bins: Bins, lowest: float) -> Curve:
     if len(bins.variance) >= 3:
         intercept, gain = _regress(bins, sloped=True)
         if gain > 0:
-            # Below the darkest bin, the line is trusted down to a quarter of the noise that is found there.
-            start = min(max(lowest, (bins.variance[0] / 16 - intercept) / gain), bins.intensity[-2])
+            # Below the darkest bin, the line is trusted down to half the variance that is found there.
+            start = min(max(lowest, (bins.variance[0] / P["dark"] - intercept) / gain), bins.intensity[-2])
             places = np.array([start, bins.intensity[-1]])
             choices.append((Curve(places, np.maximum(intercept + gain * places, 0)), P["pline"]))
     if len(bins.variance) >= 6:

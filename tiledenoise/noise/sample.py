@@ -62,26 +62,36 @@ class Sample:
         bins = binned()
         refit = None if bins.white else lambda: intensity.fit(binned(white=True), lowest)
         sample = cls(blocks, centre, unit, usable, means[usable], intensity.fit(bins, lowest), refit)
-        most = sample._most_plausible(ndim, bins.white)
-        return sample if most is None else plain(most)
+        # Clipping and scarce photons make pixels alike too, so those cells cannot show whether this is print.
+        if (usable & ~clipped).sum() >= max(usable.sum() // 20, _FEWEST_CELLS):
+            usable = usable & ~clipped
+        elif bins.white:
+            return sample
+        most = _most_plausible(blocks, usable, sample.curve(means[usable]), ndim)
+        return sample if most is None or (most and sample.curve.counts) else plain(most)
 
     def as_white(self) -> Self:
         return self if self.refit is None else dataclasses.replace(self, curve=self.refit(), refit=None)
 
-    def _most_plausible(self, ndim: int, white: bool) -> float | None:
-        """A lower variance, if too many neighbouring pixels are alike for the curve's: dense print fills every cell."""
-        if white and self.curve.counts:
-            return None
-        rows = self.blocks[:, 1 :: cells.SIZE] if ndim > 1 else self.blocks
-        left, right = (rows[:, : self.usable.shape[1], k :: cells.SIZE] for k in (1, 2))
-        width = self.usable.shape[2]
-        steps = np.abs(left[..., :width] - right[..., :width])[self.usable]
-        if not steps.any():
-            return 0.0
-        sigma, quantum = _quartile(steps) / 0.45, float(steps[steps > 0].min())
-        if not white and steps.max() < 1.5 * quantum:  # two levels
-            quantum = 0
-        return sigma**2 if math.sqrt(_quartile(self.curve(self.means))) > 2.5 * (sigma + quantum) else None
+
+def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
+    """A lower variance, if too many neighbouring pixels are alike for those fitted. Dense print fills every cell."""
+    _, height, width = chosen.shape
+    size = (cells.SIZE if ndim > 1 else 1, cells.SIZE)
+
+    def pixels(row: int, column: int) -> np.ndarray:
+        return blocks[:, row :: size[0], column :: size[1]][:, :height, :width][chosen]
+
+    middle = pixels(ndim - 1, 1)
+    pairs = [(pixels(ndim - 1, 0), pixels(ndim - 1, 2))]
+    if ndim > 1:
+        pairs.append((pixels(0, 1), pixels(2, 1)))
+    bends = np.abs([(before - middle) + (after - middle) for before, after in pairs])
+    if not bends.any():
+        return 0.0
+    sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
+    quantum = float(bends[bends > 0].min()) if len(np.unique(middle[:1000])) > 2 else 0
+    return sigma**2 if math.sqrt(_quartile(variances)) > 2.5 * (sigma + quantum) else None
 
 
 def _quartile(values: np.ndarray) -> float:
