@@ -129,7 +129,9 @@ def test_zarr(samples, tmp_path):
         target = denoised(source, tmp_path)
         if source.name.startswith("xarray"):
             before, after = xarray.open_zarr(source), xarray.open_zarr(target)
-            xarray.testing.assert_identical(after.coords.to_dataset(), before.coords.to_dataset())
+            xarray.testing.assert_identical(
+                after.dataset.coords.to_dataset(), before.dataset.coords.to_dataset()
+            )
             assert after.dataset.attrs == before.dataset.attrs
             assert_alike(before.dataset.values, after.dataset.values)
             continue

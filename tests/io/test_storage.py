@@ -85,9 +85,7 @@ def test_from_store_to_store_with_no_trace_of_the_credentials(signed, tmp_path, 
     source, target = upload(tmp_path / "in.tif", f"{signed}/raw.tif"), f"{signed}/clean.ome.zarr"
     with caplog.at_level(logging.INFO):
         report = td.denoise_file(source, target, sigma=15)
-    assert_array_equal(
-        zarr.open_group(io.redact(target), mode="r")["0"][:], td.denoise(image, sigma=15)
-    )
+    assert_array_equal(zarr.open_group(io.redact(target), mode="r")["0"][:], td.denoise(image, sigma=15))
     stored = b"".join(storage.read_bytes(storage.join(target, name)) for name, _, _ in storage.walk(target))
     with pytest.raises(FileNotFoundError, match=r"s3://\w+/none\.tif") as error:
         io.open_dataset(f"{signed}/none.tif")

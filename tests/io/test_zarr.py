@@ -175,7 +175,9 @@ def plate(tmp_path):
         field = root.create_group(f"{well['path']}/0")
         add_multiscale(field, values((4, 37, 50), "uint16", seed), factors, stage="left")
         cells = field.create_group("labels", attributes={"labels": ["cells"]}).create_group("cells")
-        add_multiscale(cells, values((4, 37, 50), "uint32"), factors, **{"image-label": {"version": "0.4"}})
+        add_multiscale(
+            cells, values((4, 37, 50), "uint32"), factors[:2], **{"image-label": {"version": "0.4"}}
+        )
         field.create_array("tables/names", shape=(2,), dtype=str)[:] = ["a", "µ"]
     return tmp_path / "plate.zarr"
 
@@ -190,8 +192,9 @@ def test_a_plate_keeps_its_wells_levels_and_labels(plate, tmp_path, version):
     assert type(validate(tmp_path / "out.zarr")).__name__ == "HCS"
     before, after = zarr.open_group(plate)["A/2/0"], zarr.open_group(tmp_path / "out.zarr")["A/2/0"]
     assert after.attrs["stage"] == "left"
-    for name in ("s0", "labels/cells/s0", "labels/cells/s2", "tables/names"):
+    for name in ("s0", "labels/cells/s0", "labels/cells/s1", "tables/names"):
         assert_array_equal(after[name][:], before[name][:])
+    assert_array_equal(after["labels/cells/2"][:], before["labels/cells/s1"][::2, ::2, ::2])
     thirds = before["s0"][:, :36, :48].reshape(4, 12, 3, 16, 3).mean(axis=(2, 4))
     assert_array_equal(after["s1"][:], np.rint(thirds))
     assert np.abs(after["s2"][:] - thirds.reshape(2, 2, 6, 2, 8, 2).mean(axis=(1, 3, 5))).max() <= 1

@@ -58,6 +58,10 @@ def _sums(values: np.ndarray, edges: Sequence[np.ndarray], dtype: Any) -> np.nda
     return values.astype(dtype, copy=False)
 
 
+def _firsts(values: np.ndarray, edges: Sequence[np.ndarray]) -> np.ndarray:
+    return values[np.ix_(*(bounds[:-1] - bounds[0] for bounds in edges))]
+
+
 class _Binned(Pixels):
     def __init__(self, source: Any, shape: Sequence[int]) -> None:
         super().__init__(shape, source.dtype, [1] * len(shape))
@@ -74,6 +78,14 @@ class ReducedMask(_Binned):
     def __getitem__(self, region: Region, /) -> np.ndarray:
         edges, covered = self._bins(region)
         return _sums(np.asarray(self.source[covered]) == 0, edges, np.uint32) == 0
+
+
+class Nearest(_Binned):
+    """The first pixel of each bin, for labels."""
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        edges, covered = self._bins(region)
+        return _firsts(np.asarray(self.source[covered]), edges)
 
 
 class Reduced(_Binned):
@@ -100,7 +112,7 @@ class Reduced(_Binned):
             return self._cast(_sums(values, edges, exact) / counts)
         counts = _sums(valid, edges, exact)
         means = self._cast(_sums(np.where(valid, values, 0), edges, exact) / np.maximum(counts, 1))
-        return np.where(counts > 0, means, values[np.ix_(*(bounds[:-1] - bounds[0] for bounds in edges))])
+        return np.where(counts > 0, means, _firsts(values, edges))
 
     def _valid(self, values: np.ndarray, covered: Region) -> np.ndarray | None:
         raster, tests = self.raster, []

@@ -14,6 +14,7 @@ from tiledenoise.io.writer import METADATA, RECORD_KEY, Output, StoredArray, Wri
 from tiledenoise.io.zarr import layouts, ngff, tree
 from tiledenoise.io.zarr.array import ChunkArray
 from tiledenoise.io.zarr.chunks import ZarrPixels, dtype_of, fill_of, open_with_zarr
+from tiledenoise.io.zarr.mirror import Mirror
 from tiledenoise.io.zarr.tree import Node
 from tiledenoise.tiling.raster import Raster
 
@@ -30,7 +31,7 @@ class ZarrWriter(Writer):
         dataset, version = self.dataset, self.options.ome_zarr_version or "0.5"
         source = dataset.native.get("zarr")
         if dataset.kind == "OME-Zarr":
-            self.layout = layouts.Mirror(dataset, version).layout(self.dtypes)
+            self.layout = Mirror(dataset, version).layout(self.dtypes)
             if self.options.pyramid is not None:
                 self.notes.append("an OME-Zarr source keeps its own resolution levels")
         elif storage.name(self.target).lower().endswith(".ome.zarr"):
@@ -40,7 +41,7 @@ class ZarrWriter(Writer):
                     self.refuse(reason, "write .zarr instead")
             self.layout = layouts.new_ome(dataset, self.dtypes, version, self.options.pyramid)
         elif source and not source.nodes[""].is_array and (dataset.kind != "Zarr" or not dataset.left_out):
-            self.layout = layouts.Mirror(dataset, None).layout(self.dtypes)
+            self.layout = Mirror(dataset, None).layout(self.dtypes)
         else:
             self.layout = layouts.plain(dataset)
 
@@ -67,6 +68,8 @@ class ZarrWriter(Writer):
             self._write_levels(output, number, nodes)
         for name, (origin, dimensions) in layout.copies.items():
             nodes[name] = self._copy_array(origin, storage.join(path, name), dimensions, output.map)
+        for finer, level in layout.labels:
+            nodes[level.name] = self._add_label_level(output, finer, nodes[finer], level)
         _copy_files(
             [
                 (storage.join(self.dataset.source, old), storage.join(path, new))
@@ -106,6 +109,14 @@ class ZarrWriter(Writer):
                 nodes[level.mask] = stored.node({}, level.dimensions)
         if place.group is not None:
             ngff.complete_windows(nodes[place.group].attributes, _sample(raster), raster.nodata)
+
+    def _add_label_level(self, output: Output, name: str, node: Node, level: layouts.Level) -> Node:
+        tree.save(storage.join(output.path, name), node)
+        finer = ZarrPixels(storage.join(output.path, name), node)
+        path, chunks = storage.join(output.path, level.name), list(map(min, finer.chunks, level.shape))
+        array = ChunkArray(path, level.shape, finer.dtype, chunks, version=self.layout.version)
+        streaming.copy(pyramid.Nearest(finer, level.shape), array, output.map)
+        return array.node({}, level.dimensions)
 
     def _copy_array(self, name: str, target: str, dimensions: Any, map: Map) -> Node:
         node, version = self.dataset.native["zarr"].nodes[name], self.layout.version
