@@ -1,5 +1,6 @@
 """What files and start-up add to the kernels: python -m benchmarks.files [PART ...] [--gigapixels G]"""
 
+import compileall
 import functools
 import os
 from pathlib import Path
@@ -36,6 +37,7 @@ def throughput(bench: Bench) -> None:
 
 def startup(bench: Bench) -> None:
     """The command on a 1-megapixel PNG with no options, with and without compiled kernels."""
+    compileall.compile_dir(Path(td.__file__).parent, quiet=1)  # As installing does.
     grey = (zarr.open_array(bench.zarr(0.001), mode="r")[...] / 16 - 125).clip(0, 255).astype(np.uint8)
     for kind, values in {"grey": grey, "colour": np.dstack([grey, grey[::-1], grey.T])}.items():
         with bench.output("in.png") as source:

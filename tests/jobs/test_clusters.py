@@ -25,9 +25,10 @@ from tests.jobs.support import (
     write_config,
 )
 from tiledenoise.jobs.checks import check_paths, check_versions
-from tiledenoise.jobs.clusters import connect, queue_options
+from tiledenoise.jobs.clusters import connect
 from tiledenoise.jobs.config.cluster import Cluster
 from tiledenoise.jobs.progress import Progress
+from tiledenoise.jobs.queues import queue_options
 
 LOCAL = ["--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
 

@@ -1,22 +1,19 @@
 """Starting or joining the cluster that a config describes, and leaving it tidily."""
 
 import logging
-import shutil
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from tiledenoise.io.storage import redact
 from tiledenoise.jobs.checks import check_versions
-from tiledenoise.jobs.config.cluster import QUEUES, Cluster
+from tiledenoise.jobs.config.cluster import LOOPBACK, QUEUES, Cluster
 from tiledenoise.jobs.progress import Progress
 from tiledenoise.tiling.workers import Workers, active_client, available_cores
 
-LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 60
 
@@ -72,12 +69,14 @@ def connect(cluster: Cluster | None, progress: Progress) -> Iterator[Workers]:
 def _join(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
     from distributed import Client
 
+    from tiledenoise.jobs.queues import submitted
+
     if cluster.kind == "scheduler":
         place: Any = cluster.address
+    elif cluster.kind == "processes":
+        place = _processes(cluster, stack)
     else:
-        place = (
-            _processes(cluster, stack) if cluster.kind == "processes" else _queue(cluster, stack, progress)
-        )
+        place = stack.enter_context(submitted(cluster, progress))
     try:
         client = Client(
             place, timeout=min(cluster.timeout or CONNECT_SECONDS, CONNECT_SECONDS), set_as_default=False
@@ -112,80 +111,6 @@ def _processes(cluster: Cluster, stack: ExitStack) -> Any:
     )
     stack.callback(_close, local)
     return local
-
-
-def _queue(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
-    """Submit jobs. What the config does not say comes from dask's own `jobqueue` settings."""
-    try:
-        import dask_jobqueue
-    except ImportError:
-        raise ValueError(f"kind {cluster.kind} needs dask-jobqueue: install tiledenoise[hpc]") from None
-    kind = getattr(dask_jobqueue, f"{cluster.kind.upper()}Cluster")
-    if not shutil.which(command := kind.job_cls.submit_command):
-        raise FileNotFoundError(
-            f"{command} is not on the PATH: run this where {cluster.kind} jobs are submitted"
-        )
-    options = queue_options(cluster)
-    if "host" in options["scheduler_options"]:
-        progress.say("jobs can reach this run from this machine only; set cluster.interface for other nodes")
-    if cluster.logs:
-        Path(cluster.logs).mkdir(parents=True, exist_ok=True)
-    queue = kind(**options)
-    stack.callback(_close, queue)
-    jobs = cluster.workers or 1
-    # Each window of work asks for a worker, however short it is, since many more will follow it.
-    least = jobs if cluster.min_workers is None else max(cluster.min_workers, 1)
-
-    async def submitted() -> None:
-        queue.scale(jobs=least)
-        await queue
-
-    try:
-        queue.sync(submitted)
-    except (RuntimeError, ValueError) as error:
-        raise OSError(f"{command} refused the job: {str(error).rpartition('stderr:')[2].strip()}") from None
-    # A fixed cluster adapts too, which replaces jobs that reach their time limit.
-    queue.adapt(minimum_jobs=least, maximum_jobs=jobs, target_duration="1ms", wait_count=30)
-    return queue
-
-
-def queue_options(cluster: Cluster) -> dict[str, Any]:
-    """The arguments of a dask-jobqueue cluster. Each job is one process."""
-    import dask
-    from distributed.security import Security
-
-    def configured(key: str) -> Any:
-        return dask.config.get(f"jobqueue.{cluster.kind}.{key}", None)
-
-    threads = cluster.threads or configured("cores") or 1
-    interface = cluster.interface or configured("interface")
-    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    worker = [
-        "--no-dashboard",
-        "--dashboard-address",
-        f"{LOOPBACK}:0",
-        *(() if interface else ("--host", LOOPBACK)),
-    ]
-    options = {
-        "cores": threads,
-        "processes": 1,
-        "memory": cluster.memory or configured("memory") or f"{1 + threads}GB",
-        "queue": cluster.queue,
-        "account" if cluster.kind in ("slurm", "pbs") else "project": cluster.account,
-        "walltime": cluster.walltime,
-        "log_directory": cluster.logs,
-        "job_name": "tiledenoise",
-        "interface": interface,
-        "silence_logs": logging.CRITICAL,
-        "scheduler_options": scheduler | ({} if interface else {"host": LOOPBACK}),
-        "worker_extra_args": [*(configured("worker-extra-args") or ()), *worker],
-    }
-    if interface:
-        # Whoever can reach a scheduler can run code as its user, so beyond loopback it demands a key.
-        own: Any = Security()
-        options["security"] = own if own.tls_ca_file else True
-        options["shared_temp_directory"] = configured("shared-temp-directory") or cluster.logs or "~"
-    return options
 
 
 def _wait(client: Any, count: int, patience: float | None) -> None:

@@ -15,4 +15,5 @@ def describe(error: BaseException) -> str:
         text = str(error)
     else:
         text = f"{type(error).__name__}: {error}"
-    return redact("; ".join([text.rstrip("."), *getattr(error, "__notes__", ())]))
+    lines = [*filter(None, map(str.strip, text.splitlines())), *getattr(error, "__notes__", ())]
+    return redact("; ".join(lines))

@@ -116,3 +116,4 @@ def test_slurm(tmp_path, queue, expected):
     script = next(queue.glob("*.sh")).read_text()
     assert "#SBATCH -p compute" in script and "tls://127.0.0.1" in script
     assert not list(queue.glob("*.job")), "jobs were left in the queue"
+    assert not list(tmp_path.glob("logs/.*")), "keys were left behind"

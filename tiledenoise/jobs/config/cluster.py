@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+LOOPBACK = "127.0.0.1"
 QUEUES = ("slurm", "pbs", "sge", "lsf")
 
 # These values are written into a job script, so they cannot hold a line break or shell syntax.
