@@ -1,8 +1,11 @@
 """The denoising methods, one file each. None of them knows of dask or files, or imports numba until it runs."""
 
-from tiledenoise.methods import nlm
+from tiledenoise.methods import adaptive, mhnlm, nlem, nlm
 from tiledenoise.methods.base import Method
 
 METHODS: dict[str, Method] = {
     "nlm": nlm.METHOD,
+    "adaptive": adaptive.METHOD,
+    "nlem": nlem.METHOD,
+    "mhnlm": mhnlm.METHOD,
 }

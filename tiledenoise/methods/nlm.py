@@ -10,6 +10,7 @@ from pydantic import Field
 from tiledenoise import kernels
 from tiledenoise.methods.base import Filter, Method, Options, Positive, Scene, Triple, added
 from tiledenoise.methods.geometry import half_window, patch_taps
+from tiledenoise.methods.nlem import Nlem, TopHalf
 
 GAUSSIAN_SPREAD = 2.0
 
@@ -33,6 +34,7 @@ class NlmOptions(KernelOptions):
     self_weight: Literal["one", "max"] = Field(
         "one", description="A pixel's own weight: 1, or the largest of its neighbours'."
     )
+    top_half: TopHalf = False
 
 
 class Nlm(Filter):
@@ -117,7 +119,7 @@ def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
     )
 
 
-def tune(options: NlmOptions, scene: Scene) -> Filter:
+def _tune_mean(options: NlmOptions, scene: Scene) -> Filter:
     if options.paper:
         return _tune_paper(options, scene)
     radius, search = options.radii(*((1, 2) if scene.ndim == 3 else (2, 4)))
@@ -132,6 +134,11 @@ def tune(options: NlmOptions, scene: Scene) -> Filter:
         rounded=options.search_radius is None,
         self_is_relative=options.self_weight == "max",
     )
+
+
+def tune(options: NlmOptions, scene: Scene) -> Filter:
+    mean = _tune_mean(options, scene)
+    return Nlem.mean_of_top_half(mean) if options.top_half else mean
 
 
 METHOD = Method("Non-local means: the fastest, and the one for volumes.", NlmOptions, tune, volumetric=True)

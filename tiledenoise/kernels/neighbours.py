@@ -1,0 +1,132 @@
+"""Patches and search windows as lists of columns, for kernels that hold a pixel's every neighbour at once.
+
+Each lane is a pixel. One load, sliding down a column of the window, feeds a whole column of the patch, which
+is a tuple of vectors held in registers. Only the column's height is compiled in.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiledenoise.kernels.jit import inline, stage
+from tiledenoise.kernels.pitched import Grid
+from tiledenoise.kernels.simd import (
+    LANES,
+    Vector,
+    fma,
+    lane_bits,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where,
+)
+from tiledenoise.kernels.taps import Taps, empty_sums
+
+Column = Any
+"""In annotations: a tuple of vectors, from the top of a patch down."""
+LEAST_SELF_WEIGHT = 2.0**-40
+"""Above the floor of exp2, so that a pixel that resembles nothing is kept."""
+_FAR = 3e38
+
+
+class Columns(NamedTuple):
+    pitch: int
+    patch: np.ndarray  # the flat distance from a pixel to the top of each patch column, sample by sample
+    patch_taps: np.ndarray
+    window: np.ndarray  # rows of (flat distance to the top, height, the top's number among the neighbours)
+    count: int  # neighbours, the pixel itself included: it is the middle one
+
+    @classmethod
+    def of(cls, grid: Grid, samples: int, patch: Sequence[Sequence[float]], window: np.ndarray) -> "Columns":
+        """`patch` holds the taps along Z, Y and X, and `window` is from `whole_window`."""
+        depth, height, width = (len(taps) // 2 for taps in patch)
+        places = list(itertools.product(range(samples), enumerate(patch[0]), enumerate(patch[2])))
+        tops = [s * grid.volume + grid.flat((z - depth, -height, x - width)) for s, (z, _), (x, _) in places]
+        taps = [along_z * along_x for _, (_, along_z), (_, along_x) in places]
+        firsts = np.flatnonzero(np.r_[True, (np.diff(window, axis=0) != (0, 1, 0)).any(axis=1)])
+        runs = np.column_stack([grid.flat(window[firsts]), np.diff(firsts, append=len(window)), firsts])
+        return cls(grid.pitch, np.array(tops), np.array(taps, np.float32), runs, len(window))
+
+
+def whole_window(offsets: np.ndarray) -> np.ndarray:
+    """The offsets, their opposites and (0, 0, 0), column by column."""
+    window = np.vstack([offsets, -offsets, (0, 0, 0)])
+    return window[np.lexsort((window[:, 1], window[:, 2], window[:, 0]))]
+
+
+@inline
+def slide(column: Column, value: Vector) -> Column:
+    """Drop the top, and add `value` at the bottom."""
+    return column[1:] + (value,)  # noqa: RUF005 (numba cannot unpack here)
+
+
+@inline
+def gather(array: np.ndarray, at: int, stride: int, taps: Taps) -> Column:
+    """A column as high as `taps`."""
+    column = empty_sums(taps)
+    for k in range(len(taps)):
+        column = slide(column, load(array, at + k * stride))
+    return column
+
+
+@inline
+def above(array: np.ndarray, at: int, stride: int, taps: Taps, pivot: Vector) -> Column:
+    """A column less `pivot`, one `slide` short of the one that starts at `at`."""
+    column = empty_sums(taps)
+    for k in range(len(taps) - 1):
+        column = slide(column, load(array, at + k * stride) - pivot)
+    return column
+
+
+@inline
+def fill(vectors: np.ndarray, value: float) -> None:
+    for i in range(0, vectors.size, LANES):
+        store(vectors, i, value)
+
+
+@stage
+def patch_distances(
+    pixels: np.ndarray, at: int, shape: Columns, taps: Taps, weighted: bool | None, out: np.ndarray
+) -> None:
+    """The sum of squared differences between the patch at `at` and each neighbour's."""
+    pitch, last = shape.pitch, (len(taps) - 1) * shape.pitch
+    fill(out, 0.0)
+    for c in range(len(shape.patch)):
+        own = gather(pixels, at + shape.patch[c], pitch, taps)
+        for run in range(len(shape.window)):
+            top, first = at + shape.patch[c] + shape.window[run, 0], shape.window[run, 2] * LANES
+            column = above(pixels, top, pitch, taps, splat(0))
+            for row in range(shape.window[run, 1]):
+                column = slide(column, load(pixels, top + last + row * pitch))
+                total = load(out, first + row * LANES)
+                for k in range(len(taps)):
+                    gap = column[k] - own[k]
+                    if weighted is None:
+                        total = fma(gap, gap, total)
+                    else:
+                        total = fma(gap * (taps[k] * shape.patch_taps[c]), gap, total)
+                store(out, first + row * LANES, total)
+
+
+@stage
+def nth_smallest(values: np.ndarray, n: int) -> Vector:
+    """In each lane, the nth smallest of the vectors. It bisects, moving each bound on to a value."""
+    low, high = splat(_FAR), splat(0)
+    for i in range(0, values.size, LANES):
+        low, high = minimum(low, load(values, i)), maximum(high, load(values, i))
+    while lane_bits(low < high):
+        middle = fma(high - low, 0.5, low)
+        middle = where(middle < high, middle, low)
+        count, below, beyond = splat(0), splat(0), splat(_FAR)
+        for i in range(0, values.size, LANES):
+            value = load(values, i)
+            within = value <= middle
+            count += within
+            below = maximum(below, where(within, value, 0))
+            beyond = minimum(beyond, where(within, _FAR, value))
+        low, high = where(count >= n, low, beyond), where(count >= n, below, high)
+    return high

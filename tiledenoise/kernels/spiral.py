@@ -1,0 +1,292 @@
+"""Non-local means that searches outwards, and compares only the patches that cheap tests let through.
+
+A stretch of a row moves through the spiral together. At each offset, the tests run with a pixel in each lane.
+The pairs that pass are then compared one by one, with a row of the patch across the lanes, so a pair that
+is ruled out costs nothing, and the count of comparisons is exact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import uintp
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from tiledenoise.kernels.features import Features, describe
+from tiledenoise.kernels.jit import inline, kernel, stage
+from tiledenoise.kernels.neighbours import LEAST_SELF_WEIGHT, gather
+from tiledenoise.kernels.pitched import Grid
+from tiledenoise.kernels.simd import (
+    LANES,
+    exp2,
+    fma,
+    lane_bits,
+    lane_sum,
+    load,
+    maximum,
+    minimum,
+    scratch,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from tiledenoise.kernels.taps import Taps
+
+_STRETCH = 64  # pixels, so that a set of them is the bits of one integer
+_FAR = 1e30
+
+
+class Rule(NamedTuple):
+    """In units of the noise. A patch's calm is 1 / (1 + variance / `knee`), the noise's variance aside."""
+
+    bound: float
+    """A pair whose lower bound exceeds this is ruled out."""
+    steep: float
+    cosine: float
+    """So is a pair whose gradients both exceed `steep`, and whose angle has a smaller cosine than this."""
+    knee: float
+    calm_objective: float
+    busy_objective: float
+    """A search stops at this sum of weights, which lies between the two by the patch's calm."""
+    calm_decay: float
+    busy_decay: float
+    """Likewise h^2, in w = exp(-max(d - allowance, 0) / h^2)."""
+    allowance: float
+    flat_variance: float
+    flat_gradient: float
+    flat_weight: float
+    """Below that variance and gradient, every pair that is not ruled out gets this weight, uncompared."""
+
+
+class _Patch(NamedTuple):
+    """A patch in parts: one for each sample and each vector's width."""
+
+    tops: np.ndarray  # the flat distance from a pixel to each part
+    taps: np.ndarray  # for each part, a vector per row, with 0 in the lanes past the patch
+    rows: Taps  # a box as high as the patch, which compiles that height in
+    pitch: int
+
+
+class _Stretch(NamedTuple):
+    """One value per pixel of the stretch."""
+
+    slope: np.ndarray
+    objective: np.ndarray  # 0 past the end of the row
+    flat: np.ndarray
+    passed: np.ndarray
+    distances: np.ndarray
+    total: np.ndarray
+    largest: np.ndarray
+    sums: np.ndarray  # for each sample
+
+
+def spiral_order(search: tuple[int, int]) -> np.ndarray:
+    """Rows of (0, dy, dx), nearest first."""
+    dy, dx = np.mgrid[-search[0] : search[0] + 1, -search[1] : search[1] + 1].reshape(2, -1)
+    order = np.lexsort((np.arctan2(dy, dx), dy**2 + dx**2))[1:]
+    return np.column_stack([0 * dy, dy, dx])[order]
+
+
+def spiral(
+    tile: np.ndarray,
+    halo: tuple[int, int],
+    search: tuple[int, int],
+    weights: np.ndarray,
+    rule: Rule,
+    published: bool,
+) -> tuple[np.ndarray, int]:
+    """Filter a float32 (S, 1, Y, X) tile. Returns it without the halo, and the number of comparisons made.
+
+    The distance d is the mean over samples of the squared differences, weighted by `weights` (Y, X).
+    The halo covers the search, and the patch or the gradient. `published` is as in `describe`.
+    """
+    samples, _, height, width = tile.shape
+    grid = Grid.fitting(tile.shape)
+    pixels, weights = grid.copy(tile), weights / samples
+    features = describe(pixels, grid, weights, published, signal=height == 1)
+
+    patch = _cut_patch(grid, samples, weights)
+    offsets = spiral_order(search)
+    adjacent = int((np.abs(offsets).max(axis=1, initial=0) == 1).sum())
+    stretch = _Stretch(*scratch(7, _STRETCH), scratch(samples, _STRETCH))
+    out = scratch(samples, 1, height - 2 * halo[0], grid.pitch)
+    rule = Rule(*np.clip(rule, -_FAR, _FAR).astype(np.float32))
+    first, width = int(grid.flat((0, *halo))), width - 2 * halo[1]
+    count = _filter(
+        pixels, grid, first, width, features, patch, grid.flat(offsets), adjacent, rule, stretch, out
+    )
+    return np.ascontiguousarray(out[..., :width]), count
+
+
+def _cut_patch(grid: Grid, samples: int, weights: np.ndarray) -> _Patch:
+    height, width = weights.shape
+    parts = np.pad(weights, ((0, 0), (0, -width % LANES))).reshape(height, -1, LANES).swapaxes(0, 1)
+    taps = scratch(samples, *parts.shape)
+    taps[:] = parts
+    tops = np.add.outer(np.arange(samples) * grid.volume, np.arange(0, width, LANES)).ravel()
+    return _Patch(tops - grid.flat((0, height // 2, width // 2)), taps, (True,) * height, grid.pitch)
+
+
+@stage
+def _to_directions(features: Features, volume: int, rule: Rule) -> None:
+    """Mark flat zones by a variance of -1, take the noise off the others, and normalise the gradients.
+
+    A weak gradient's direction is NaN, which no comparison rules out.
+    """
+    for i in range(0, volume, LANES):
+        down, right = load(features.gradient, i), load(features.gradient, volume + i)
+        length = sqrt(fma(down, down, right * right))
+        variance = maximum(load(features.variance, i) - 1, 0)
+        flat = (variance < rule.flat_variance) * (length < rule.flat_gradient)
+        store(features.variance, i, where(flat, -1 - variance, variance))
+        scale = where(length > rule.steep, 1 / length, np.nan)
+        store(features.gradient, i, down * scale)
+        store(features.gradient, volume + i, right * scale)
+
+
+@stage
+def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Stretch) -> None:
+    for x in range(0, width, LANES):
+        marked = load(variances, at + x)
+        calm = rule.knee / (rule.knee + maximum(marked, -1 - marked))
+        decay = fma(calm, rule.calm_decay - rule.busy_decay, rule.busy_decay)
+        store(stretch.slope, x, -1 / math.log(2) / maximum(decay, 1 / _FAR))
+        store(stretch.objective, x, fma(calm, rule.calm_objective - rule.busy_objective, rule.busy_objective))
+        store(stretch.flat, x, marked < 0)
+        store(stretch.total, x, 0)
+        store(stretch.largest, x, 0)
+        for j in range(x, stretch.sums.size, _STRETCH):
+            store(stretch.sums, j, 0)
+    for x in range(width, _STRETCH):
+        stretch.objective[x] = 0
+
+
+@inline
+def _pop(pixels: int) -> tuple[int, int]:
+    """The first of a set of pixels, and the rest."""
+    x = trailing_zeros(pixels)
+    return x, pixels ^ (1 << x)
+
+
+@inline
+def _screen(
+    features: Features,
+    volume: int,
+    at: int,
+    shift: int,
+    cap: float,
+    rule: Rule,
+    stretch: _Stretch,
+    vectors: int,
+) -> tuple[int, int, int]:
+    """Run the tests at one offset, for the pixels whose sum of weights, up to `cap`, is below the objective.
+
+    Takes and returns sets: the vectors still searching and those in which a pair passed, each by its first
+    pixel, and the pixels to compare.
+    """
+    summaries, directions = features.summaries, features.gradient
+    searching, matched, queued = 0, 0, 0
+    while vectors:
+        x, vectors = _pop(vectors)
+        i, bound = at + x, splat(0)
+        for sample in range(len(stretch.sums)):
+            j = i + 2 * sample * volume
+            along = load(summaries, j + shift) - load(summaries, j)
+            across = load(summaries, j + volume + shift) - load(summaries, j + volume)
+            bound = fma(along, along, fma(across, across, bound))
+        cosine = load(directions, i) * load(directions, i + shift)
+        cosine = fma(load(directions, i + volume), load(directions, i + volume + shift), cosine)
+        unfinished = minimum(load(stretch.total, x), cap) < load(stretch.objective, x)
+        passed = where(cosine < rule.cosine, 0, where(bound <= rule.bound, unfinished, 0))
+        store(stretch.passed, x, passed)
+        store(stretch.distances, x, 0)
+        searching |= int(lane_bits(unfinished) != 0) << x
+        matched |= int(lane_bits(passed) != 0) << x
+        queued |= lane_bits(passed > load(stretch.flat, x)) << x
+    return searching, matched, queued
+
+
+@inline
+def _compare(pixels: np.ndarray, at: int, shift: int, patch: _Patch, stretch: _Stretch, queued: int) -> int:
+    """Write the distances of the queued pairs, and count them."""
+    height, count = len(patch.rows), 0
+    for part in range(len(patch.tops)):
+        taps, top = gather(patch.taps, part * height * LANES, LANES, patch.rows), at + patch.tops[part]
+        left = queued
+        while left:
+            x, left = _pop(left)
+            total = splat(0)
+            for k in range(height):
+                i = top + x + k * patch.pitch
+                gap = load(pixels, i + shift) - load(pixels, i)
+                total = fma(gap * taps[k], gap, total)
+            stretch.distances[uintp(x)] += lane_sum(total)
+            count += 1
+    return count // len(patch.tops)
+
+
+@inline
+def _accumulate(
+    pixels: np.ndarray, volume: int, at: int, shift: int, rule: Rule, stretch: _Stretch, matched: int
+) -> None:
+    while matched:
+        x, matched = _pop(matched)
+        weight = exp2(maximum(load(stretch.distances, x) - rule.allowance, 0) * load(stretch.slope, x))
+        weight = where(load(stretch.flat, x), rule.flat_weight, weight) * load(stretch.passed, x)
+        store(stretch.total, x, load(stretch.total, x) + weight)
+        store(stretch.largest, x, maximum(load(stretch.largest, x), weight))
+        for sample in range(len(pixels)):
+            i, j = sample * volume + at + x, sample * _STRETCH + x
+            store(
+                stretch.sums, j, fma(weight, load(pixels, i + shift) - load(pixels, i), load(stretch.sums, j))
+            )
+
+
+@inline
+def _finish(
+    pixels: np.ndarray, volume: int, at: int, width: int, stretch: _Stretch, out: np.ndarray, to: int
+) -> None:
+    for x in range(0, width, LANES):
+        total = load(stretch.total, x) + maximum(load(stretch.largest, x), LEAST_SELF_WEIGHT)
+        for sample in range(len(pixels)):
+            change = load(stretch.sums, sample * _STRETCH + x) / total
+            store(
+                out, sample * (out.size // len(out)) + to + x, load(pixels, sample * volume + at + x) + change
+            )
+
+
+@kernel
+def _filter(
+    pixels: np.ndarray,
+    grid: Grid,
+    first: int,
+    width: int,
+    features: Features,
+    patch: _Patch,
+    shifts: np.ndarray,
+    adjacent: int,
+    rule: Rule,
+    stretch: _Stretch,
+    out: np.ndarray,
+) -> int:
+    _to_directions(features, grid.volume, rule)
+    comparisons = 0
+    for row in range(0, out.shape[2] * grid.pitch, grid.pitch):
+        for x in range(0, width, _STRETCH):
+            at, count = first + row + x, min(_STRETCH, width - x)
+            _begin(features.variance, at, count, rule, stretch)
+            vectors = 0
+            for start in range(0, count, LANES):
+                vectors |= 1 << start
+            for k in range(len(shifts)):
+                cap = np.float32(0 if k < adjacent else _FAR)  # adjacent pixels are visited whatever the sum
+                vectors, matched, queued = _screen(
+                    features, grid.volume, at, shifts[k], cap, rule, stretch, vectors
+                )
+                comparisons += _compare(pixels, at, shifts[k], patch, stretch, queued)
+                _accumulate(pixels, grid.volume, at, shifts[k], rule, stretch, matched)
+                if not vectors:
+                    break
+            _finish(pixels, grid.volume, at, count, stretch, out, row + x)
+    return comparisons

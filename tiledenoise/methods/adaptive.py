@@ -1,0 +1,138 @@
+"""Non-local means with an adaptive search (Shaham and Laber)."""
+
+import math
+from collections import Counter
+
+import numpy as np
+from pydantic import Field
+
+from tiledenoise import kernels
+from tiledenoise.methods.base import Filter, Method, Options, Scene, Triple
+from tiledenoise.methods.geometry import patch_taps
+from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
+
+_GRADIENT_RADIUS = 2
+
+
+class AdaptiveOptions(Options):
+    bound_filter: bool = Field(True, description="Skip the patches that a lower bound shows to be far.")
+    gradient_filter: bool = Field(True, description="Skip the patches whose steep gradient points elsewhere.")
+    weight_objective: bool = Field(True, description="Stop the search once enough weight is found.")
+    adaptive_decay: bool = Field(True, description="Let the weights' decay follow the local variance.")
+    flat_shortcut: bool = Field(True, description="In flat zones, give a constant weight without comparing.")
+
+
+class Adaptive(Filter):
+    """In units of the noise. The fields are those of the kernel's `Rule`, with None for what is off."""
+
+    patch: Triple
+    search: Triple
+    spread: float
+    published_bound: bool
+    bound: float | None
+    steep: float | None
+    angle: float
+    knee: float
+    objectives: tuple[float, float] | None
+    """For a calm patch and for a busy one, like `decays`."""
+    decays: tuple[float, float]
+    allowance: float = 0.0
+    flat: tuple[float, float, float] | None
+    """The variance, the gradient and the weight."""
+
+    @property
+    def halo(self) -> Triple:
+        down = self.search[1] + max(self.patch[1], _GRADIENT_RADIUS) if self.search[1] else self.patch[1]
+        return (0, down, self.search[2] + max(self.patch[2], _GRADIENT_RADIUS))
+
+    @property
+    def buffers(self) -> float:
+        return 8
+
+    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
+        weights = np.outer(*(patch_taps(radius, self.spread) for radius in self.patch[1:]))
+        rule = kernels.spiral.Rule(
+            math.inf if self.bound is None else self.bound,
+            math.inf if self.steep is None else self.steep,
+            math.cos(self.angle),
+            self.knee,
+            *(self.objectives or (math.inf, math.inf)),
+            *self.decays,
+            self.allowance,
+            *(self.flat or (0, 0, 0)),
+        )
+        out, comparisons = kernels.spiral.spiral(
+            tile, self.halo[1:], self.search[1:], weights / weights.sum(), rule, self.published_bound
+        )
+        tally["comparisons"] += comparisons
+        tally["baseline_comparisons"] += out[0].size * (math.prod(2 * r + 1 for r in self.search) - 1)
+        return out
+
+
+def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
+    """The thesis's constants, in 8-bit units. The objective and the decay are fitted to its Table 4."""
+    sigma, (radius, search) = min(max(scene.sigma, 1e-9), 1e9), options.radii(3, 10)
+    decay = (10 / sigma) ** (0.4 if options.adaptive_decay else 1)  # the baseline's h^2 is 10 sigma
+    return Adaptive(
+        patch=scene.patch(radius),
+        search=scene.search(search),
+        spread=GAUSSIAN_SPREAD,
+        published_bound=True,
+        bound=0.5,
+        steep=6 / sigma,
+        angle=math.pi / 6,
+        knee=50 / sigma**2,
+        objectives=(8, 0.3),
+        decays=(decay, 1.2 * decay if options.adaptive_decay else decay),
+        flat=(80 / sigma**2, 3 / sigma, 0.3),
+    )
+
+
+def _tuned(options: AdaptiveOptions, scene: Scene) -> Adaptive:
+    radius, search = options.radii(3, 7 if scene.ndim > 1 else 16)
+    steep, knee, objectives, allowance = 1.0, 1.0, (40, 4), 2.2
+    if scene.ndim == 1:
+        steep, knee, objectives, allowance = 1.5, 0.2, (14, 2), 4
+        spread, bound, calm, busy = 1.5, 3.0, 2.6, 2.6
+    elif scene.samples > 1:
+        spread, bound, calm, busy = 1.25, 0.8, 0.45, 0.9
+    elif scene.level <= 15:
+        spread, bound, calm, busy = 1.5, 1.5, 1.2, 0.6
+    else:
+        spread, bound, calm, busy = 1.5 if scene.level <= 35 else 1.8, 0.7, 1.2, 1.0
+    return Adaptive(
+        patch=scene.patch(radius),
+        search=scene.search(search),
+        spread=spread,
+        published_bound=False,
+        bound=bound,
+        steep=steep,
+        angle=math.pi / 4,
+        knee=knee,
+        objectives=objectives,
+        decays=(calm, busy if options.adaptive_decay else calm),
+        allowance=allowance,
+        flat=(0.15, 0.2, 0.6),
+    )
+
+
+def tune(options: AdaptiveOptions, scene: Scene) -> Filter:
+    """`strength` scales h, and with it every threshold that is a squared distance or a sum of weights."""
+    full = (_published if options.paper else _tuned)(options, scene)
+    assert full.bound and full.objectives and full.flat
+    scale = min(max(options.factor, 1e-9), 1e9) ** 2
+    return full.model_copy(
+        update={
+            "bound": full.bound * scale if options.bound_filter else None,
+            "steep": full.steep if options.gradient_filter else None,
+            "objectives": tuple(each * scale for each in full.objectives)
+            if options.weight_objective
+            else None,
+            "decays": tuple(each * scale for each in full.decays),
+            "allowance": full.allowance * min(scale, 1),
+            "flat": (full.flat[0] * scale, *full.flat[1:]) if options.flat_shortcut else None,
+        }
+    )
+
+
+METHOD = Method("Non-local means that compares few patches, and counts them.", AdaptiveOptions, tune)
