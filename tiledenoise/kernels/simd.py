@@ -37,17 +37,25 @@ _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float32x{LANES}")
+    def __init__(self, lanes: int) -> None:
+        super().__init__(name=f"float32x{lanes}")
+        self.lanes = lanes
 
 
-vector = _VectorType()
+vector = _VectorType(LANES)
+octet = _VectorType(8)
+"""Eight lanes on every CPU, for the rows of 8x8 patches. It takes the same operations."""
+
+
+def kind_of(*kinds: Any) -> Any:
+    """The vector type among these numba types, or the native one if all are scalars."""
+    return next((kind for kind in kinds if isinstance(kind, _VectorType)), vector)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.lanes))
 
 
 def scratch(*shape: int) -> np.ndarray:
@@ -63,17 +71,17 @@ def pitch_for(width: int) -> int:
     return (-(-width // 16) | 1) * 16
 
 
-def constant(value: float) -> ir.Constant:
+def constant(value: float, lanes: int = LANES) -> ir.Constant:
     """A vector constant, for code that emits IR."""
-    return ir.Constant(_FLOATS, [float(np.float32(value))] * LANES)
+    return ir.Constant(ir.VectorType(_FLOAT, lanes), [float(np.float32(value))] * lanes)
 
 
-def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def widen(context: Any, builder: Any, value: Any, kind: Any, lanes: int = LANES) -> Any:
     """Emit `value` as a vector, repeating it across the lanes if it is a scalar."""
-    if kind == vector:
+    if isinstance(kind, _VectorType):
         return value
     first = builder.insert_element(constant(0), context.cast(builder, value, kind, types.float32), _INT(0))
-    return builder.shuffle_vector(first, first, ir.Constant(_INTS, [0] * LANES))
+    return shuffle(builder, first, first, [0] * lanes)
 
 
 def call(builder: Any, name: str, *values: Any) -> Any:
@@ -106,9 +114,9 @@ def lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     """A code generator that widens all its arguments to vectors and hands them to `emit(builder, ...)`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(
-            builder, *(widen(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
-        )
+        lanes = kind_of(*signature.args).lanes
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(widen(context, builder, value, kind, lanes) for value, kind in pairs))
 
     return generate
 
@@ -116,17 +124,21 @@ def lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 def _define(operation: Any, emit: Callable[..., Any], arity: int = 2) -> None:
     class Typing(templates.AbstractTemplate):
         def generic(self, args: Any, kws: Any) -> Any:
-            numeric = all(kind == vector or isinstance(kind, types.Number) for kind in args)
-            return vector(*args) if numeric and vector in args else None
+            numeric = all(kind == kind_of(*args) or isinstance(kind, types.Number) for kind in args)
+            return kind_of(*args)(*args) if numeric and kind_of(*args) in args else None
 
     templates.infer_global(operation)(Typing)
-    mixed = [(vector, vector), (vector, types.Number), (types.Number, vector)]
-    for kinds in mixed if arity == 2 else [(vector,)]:
+    mixed = [(_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)]
+    for kinds in mixed if arity == 2 else [(_VectorType,)]:
         lower_builtin(operation, *kinds)(lanewise(emit))
 
 
 def _compare(symbol: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), constant(1), constant(0))
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        lanes = a.type.count
+        return builder.select(builder.fcmp_ordered(symbol, a, b), constant(1, lanes), constant(0, lanes))
+
+    return emit
 
 
 for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -154,7 +166,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = widen(context, builder, args[2], signature.args[2])
-        builder.store(values, address(context, builder, signature, args), align=4)
+        builder.store(values, address(context, builder, signature, args, values.type), align=4)
 
     return (types.void(array, index, value), generate) if is_floats(array) else None
 
@@ -168,22 +180,22 @@ def splat(typing: Any, value: Any) -> Any:
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the CPU can."""
-    return vector(a, b, c), lanewise(lambda builder, *abc: call(builder, "fmuladd", *abc))
+    return kind_of(a, b, c)(a, b, c), lanewise(lambda builder, *abc: call(builder, "fmuladd", *abc))
 
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return vector(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+    return kind_of(a, b)(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return vector(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+    return kind_of(a, b)(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
-    return vector(a), lanewise(lambda builder, a: call(builder, "sqrt", a))
+    return kind_of(a)(a), lanewise(lambda builder, a: call(builder, "sqrt", a))
 
 
 @intrinsic
@@ -191,9 +203,9 @@ def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes where `condition` is not zero, and `b` in the others."""
 
     def emit(builder: Any, condition: Any, a: Any, b: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("!=", condition, constant(0)), a, b)
+        return builder.select(builder.fcmp_ordered("!=", condition, constant(0, condition.type.count)), a, b)
 
-    return vector(condition, a, b), lanewise(emit)
+    return kind_of(condition, a, b)(condition, a, b), lanewise(emit)
 
 
 @intrinsic
@@ -201,8 +213,8 @@ def lane_bits(typing: Any, condition: Any) -> Any:
     """An integer with bit k set where lane k is not zero: 0 means that no lane is."""
 
     def emit(builder: Any, condition: Any) -> Any:
-        flags = builder.fcmp_ordered("!=", condition, constant(0))
-        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+        flags = builder.fcmp_ordered("!=", condition, constant(0, condition.type.count))
+        return builder.zext(builder.bitcast(flags, ir.IntType(condition.type.count)), ir.IntType(64))
 
     return types.int64(condition), lanewise(emit)
 

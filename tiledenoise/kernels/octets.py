@@ -1,0 +1,108 @@
+"""Vectors of eight lanes, and 8x8 squares as tuples of eight of them."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from tiledenoise.kernels import simd
+from tiledenoise.kernels.simd import octet
+
+Square = Any
+"""In annotations: a tuple of eight octets."""
+
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.IntType(32), 8)
+square = types.UniTuple(octet, 8)
+
+
+@intrinsic
+def load8(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(simd.address(context, builder, signature, args, _FLOATS), align=4, typ=_FLOATS)
+
+    return (octet(array, index), generate) if simd.is_floats(array) else None
+
+
+@intrinsic
+def splat8(typing: Any, value: Any) -> Any:
+    return octet(value), lambda context, builder, _, args: simd.widen(context, builder, args[0], value, 8)
+
+
+@intrinsic
+def peek(typing: Any, array: Any, index: Any) -> Any:
+    """The scalar at a flat index, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = simd.address(context, builder, signature, args, ir.FloatType())
+        return simd.widen(context, builder, builder.load(place, typ=ir.FloatType()), types.float32, 8)
+
+    return (octet(array, index), generate) if simd.is_floats(array) else None
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = args[0]
+        for step in (4, 2, 1):
+            sums = builder.fadd(sums, simd.shuffle(builder, sums, sums, [lane ^ step for lane in range(8)]))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(value), generate
+
+
+@intrinsic
+def tagged(typing: Any, value: Any, bits: Any, tags: Any) -> Any:
+    """`value` with its low `bits` replaced by the bit patterns in `tags`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        keep = builder.shl(ir.IntType(32)(-1), context.cast(builder, args[1], bits, types.int32))
+        keep = simd.widen(context, builder, builder.bitcast(keep, ir.FloatType()), types.float32, 8)
+        value, keep, tags = (builder.bitcast(each, _INTS) for each in (args[0], keep, args[2]))
+        return builder.bitcast(builder.or_(builder.and_(value, keep), tags), _FLOATS)
+
+    return octet(value, bits, tags), generate
+
+
+def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    first = simd.address(context, builder, signature, args, ir.FloatType())
+    pitch = context.cast(builder, args[2], signature.args[2], types.intp)
+    starts = (builder.gep(first, [builder.mul(pitch, cgutils.intp_t(row))]) for row in range(8))
+    return [builder.bitcast(start, _FLOATS.as_pointer()) for start in starts]
+
+
+@intrinsic
+def load_square(typing: Any, array: Any, index: Any, pitch: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = [builder.load(row, align=4, typ=_FLOATS) for row in _rows(context, builder, signature, args)]
+        return context.make_tuple(builder, square, rows)
+
+    return (square(array, index, pitch), generate) if simd.is_floats(array) else None
+
+
+@intrinsic
+def store_square(typing: Any, array: Any, index: Any, pitch: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _rows(context, builder, signature, args)
+        for row, place in zip(cgutils.unpack_tuple(builder, args[3]), places, strict=True):
+            builder.store(row, place, align=4)
+
+    return (types.void(array, index, pitch, rows), generate) if simd.is_floats(array) else None
+
+
+@intrinsic
+def transposed(typing: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pairs(rows: list[Any], gap: int, low: list[int], high: list[int]) -> list[Any]:
+            firsts = [k for k in range(8) if not k & gap]
+            return [simd.shuffle(builder, rows[k], rows[k + gap], picks) for k in firsts for picks in (low, high)]
+
+        rows = cgutils.unpack_tuple(builder, args[0])
+        rows = pairs(rows, 1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])
+        rows = pairs(rows, 2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15])
+        rows = pairs(rows, 4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
+        return context.make_tuple(builder, square, rows[0::2] + rows[1::2])
+
+    return square(rows), generate
