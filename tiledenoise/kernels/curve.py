@@ -24,14 +24,11 @@ def forward(values: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 def backward(before: np.ndarray, after: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The change in intensity between two transformed arrays, and the part of it that curvature has cost.
-
-    The second is the inverse at `before` less its tangent from `after`.
-    """
+    """The change in intensity between two transformed arrays, and the noise's standard deviation after it."""
     first, second = _whole_vectors(before), _whole_vectors(after)
-    change, loss = np.empty_like(first), np.empty_like(first)
-    _backward(first, second, table, change, loss)
-    return change[: before.size].reshape(before.shape), loss[: before.size].reshape(before.shape)
+    change, sigmas = np.empty_like(first), np.empty_like(first)
+    _backward(first, second, table, change, sigmas)
+    return change[: before.size].reshape(before.shape), sigmas[: before.size].reshape(before.shape)
 
 
 def _whole_vectors(values: np.ndarray) -> np.ndarray:
@@ -70,12 +67,11 @@ def _forward(values: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _backward(
-    before: np.ndarray, after: np.ndarray, table: np.ndarray, change: np.ndarray, loss: np.ndarray
+    before: np.ndarray, after: np.ndarray, table: np.ndarray, change: np.ndarray, sigmas: np.ndarray
 ) -> None:
     for start in range(0, len(before), LANES):
         at = min(start, len(before) - LANES)
-        y, filtered = load(before, at), load(after, at)
-        x, _ = _inverse(table, y)
-        result, sigma = _inverse(table, filtered)
+        x, _ = _inverse(table, load(before, at))
+        result, sigma = _inverse(table, load(after, at))
         store(change, at, result - x)
-        store(loss, at, x - result - sigma * (y - filtered))
+        store(sigmas, at, sigma)

@@ -62,6 +62,8 @@ class Sample:
         bins = binned()
         refit = None if bins.white else lambda: intensity.fit(binned(white=True), lowest)
         sample = cls(blocks, centre, unit, usable, means[usable], intensity.fit(bins, lowest), refit)
+        if not bins.white and not ((blocks > lowest) & (blocks < highest)).any():
+            return plain(0)  # a pattern in two tones
         # Clipping and scarce photons make pixels alike too, so those cells cannot show whether this is print.
         if (usable & ~clipped).sum() >= max(usable.sum() // 20, _FEWEST_CELLS):
             usable = usable & ~clipped
@@ -76,21 +78,14 @@ class Sample:
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
     """A lower variance, if too many neighbouring pixels are alike for those fitted. Dense print fills every cell."""
-    _, height, width = chosen.shape
-    size = (cells.SIZE if ndim > 1 else 1, cells.SIZE)
-
-    def pixels(row: int, column: int) -> np.ndarray:
-        return blocks[:, row :: size[0], column :: size[1]][:, :height, :width][chosen]
-
-    middle = pixels(ndim - 1, 1)
-    pairs = [(pixels(ndim - 1, 0), pixels(ndim - 1, 2))]
-    if ndim > 1:
-        pairs.append((pixels(0, 1), pixels(2, 1)))
-    bends = np.abs([(before - middle) + (after - middle) for before, after in pairs])
-    if not bends.any():
-        return 0.0
+    rows = cells.SIZE if ndim > 1 else 1
+    block, y, x = np.argwhere(chosen)[:: chosen.sum() // 2000 + 1].T
+    pixels = blocks[block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]]
+    # Each place in the cell on its own, since interpolation leaves some without a bend.
+    bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, len(x)) for axis in (0, 1)[-ndim:]]))
     sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
-    quantum = float(bends[bends > 0].min()) if len(np.unique(middle[:1000])) > 2 else 0
+    steps = np.diff(np.unique(pixels))
+    quantum = float(steps.min()) if steps.size else 0.0
     return sigma**2 if math.sqrt(_quartile(variances)) > 2.5 * (sigma + quantum) else None
 
 

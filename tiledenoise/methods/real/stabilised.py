@@ -1,9 +1,9 @@
 """Noise that depends on intensity: a transform that makes it constant, and an inverse that keeps the mean.
 
-The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a photon
-for Poisson noise. What curvature took from each pixel is known exactly, as the inverse's height above its tangent.
-Giving back the local mean of that removes the bias whatever the noise's distribution and however much of it the
-filter took, and adds nothing where the filter did nothing.
+The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a photon for
+Poisson noise. Filters add a bias of their own, as they favour the mode of skewed noise. So the intensity that a
+neighbourhood has lost is given back, and shared among its pixels in proportion to their noise, which keeps a bright
+object's share out of the dark around it. That needs no knowledge of the distribution or of the filter.
 """
 
 from collections import Counter
@@ -17,7 +17,7 @@ from tiledenoise.noise import rice
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.stabiliser import Stabiliser
 
-P = dict(floor=0.5, r=4)
+P = dict(floor=0.5, r=13)
 Table = tuple[tuple[float, float, float, float], ...]
 
 
@@ -70,16 +70,16 @@ class Stabilised(Wrapper):
         out = crop(tile, self.halo).copy()
         for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
             before = crop(stable[sample], self.inner.halo)
-            change, loss = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32))
+            change, sigma = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32))
             out[sample] += crop(change, self.margin)
-            out[sample] += _local_mean(loss, self.margin)
+            out[sample] -= crop(sigma, self.margin) * (_local_sum(change, self.margin) / _local_sum(sigma, self.margin))
             if zero is not None:
                 out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
         return out
 
 
-def _local_mean(values: np.ndarray, radii: Triple) -> np.ndarray:
-    """Box means whose widths are powers of 3, in a fixed order of sums. The result lacks the radii."""
+def _local_sum(values: np.ndarray, radii: Triple) -> np.ndarray:
+    """Sums over boxes whose widths are powers of 3, in a fixed order. The result lacks the radii."""
     for axis, radius in enumerate(radii):
         step = 1
         while step <= radius:
@@ -88,4 +88,4 @@ def _local_mean(values: np.ndarray, radii: Triple) -> np.ndarray:
             values = first + second
             values += third
             step *= 3
-    return values / np.float32(np.prod(2 * np.array(radii) + 1))
+    return values
