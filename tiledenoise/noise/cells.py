@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 SIZE = 4
-BANDS = 3
-_FLAT_MARGIN = 1.35
+_FLAT_MARGIN = {3: 1.35, 2: 3.0}
+"""By the number of bands: a signal's cells have two coefficients, so their energy scatters more."""
 _FEWEST_FLAT = 24
 _OUTLIER = 6
 _SPIKE = 40.0
@@ -112,7 +112,7 @@ class Cells:
         """The index of the calmest `share` of the cells, and of all that are nearly as calm."""
         ranks = [int(share * (len(self) - 1)), min(_FEWEST_FLAT, len(self) * 2 // 3)]
         calm, enough = np.partition(self.busyness, ranks)[ranks]
-        return np.flatnonzero(self.busyness <= max(_FLAT_MARGIN * calm, enough))
+        return np.flatnonzero(self.busyness <= max(_FLAT_MARGIN[len(self.energy)] * calm, enough))
 
     def level(self) -> np.ndarray:
         """The mean energy of each band, without the cells that an edge or a hot pixel has made outliers."""

@@ -51,9 +51,11 @@ class Bins:
         levels = np.array([cells[index].level() for index in flat])
         slopes = levels[:, 0] / np.maximum(levels[:, -1], 1e-30)
         white = white or bool(_quantile(slopes, np.array([len(index) for index in flat]), 0.4) < P["white"])
-        if white:
+        if white and levels.shape[1] == 2:
+            variance = np.minimum(levels.mean(axis=1), 1.2 * levels[:, 1])
+        elif white:
             # Texture fades towards the finest band, so the excess of the coarsest tells how much is left there.
-            fine = levels[:, 1] if levels.shape[1] == 2 else (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
+            fine = (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
             variance = np.maximum(fine - P["leak"] * (levels[:, 0] - fine), fine / 2)
         else:
             flat = [group[cells[group].flat(P["share"])] for group in groups]

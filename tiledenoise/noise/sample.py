@@ -120,8 +120,8 @@ def _live(present: np.ndarray, energy: np.ndarray, ndim: int) -> np.ndarray:
         return present
     marked = present & ~blank
     fringe = marked & cells.near(blank, ndim)
-    coarse, *_, fine = (energy[:, fringe] / energy[:, fringe].sum(axis=0)).sum(axis=1, dtype=np.float64)
-    if coarse < 1.4 * fine:  # scattered photons leave some cells empty too, but they are white
+    coarse, *_, fine = energy[:, fringe]
+    if 5 * (fine > coarse).sum() > fringe.sum():  # scattered photons leave cells empty too, but are white
         empty = blank & ~cells.near(marked, ndim)
         return present & ~cells.near(cells.near(empty, ndim), ndim)
     live = marked & ~fringe
