@@ -1,6 +1,7 @@
 """The `tiledenoise` command. Each subcommand is a module with `add_arguments` and `execute`."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -23,6 +24,8 @@ _COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if done, 1 if failed, 2 for wrong usage, or 128 plus the signal that stopped it."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For file names in another encoding.
     debug = bool(os.environ.get("TILEDENOISE_DEBUG"))
     if not debug:
         # Libraries log, with a traceback, failures that also reach us as exceptions.

@@ -8,8 +8,9 @@ from tiledenoise.cli import flags
 from tiledenoise.cli.parser import UsageError, usage
 from tiledenoise.io import storage
 from tiledenoise.jobs.order import check_page_name
-from tiledenoise.jobs.page import check_writable, write_page
+from tiledenoise.jobs.page import write_page
 from tiledenoise.jobs.settings import Settings, parse_step
+from tiledenoise.jobs.targets import check_writable
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.workers import Workers
 

@@ -57,8 +57,13 @@ def execute(parsed: argparse.Namespace) -> int:
         "images": images,
         "record": io.read_record(dataset.source),
     }
-    print(json.dumps(facts) if parsed.json else "\n".join(_lines(facts)))
+    print(json.dumps(facts) if parsed.json else "\n".join(map(_printable, _lines(facts))))
     return 0
+
+
+def _printable(line: str) -> str:
+    """Names come from the file, and a terminal would obey the control characters in them."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
 
 
 def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, Any]:

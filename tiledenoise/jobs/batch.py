@@ -25,6 +25,7 @@ from tiledenoise.jobs.passes import Crew
 from tiledenoise.jobs.progress import Progress, duration
 from tiledenoise.jobs.report import Report
 from tiledenoise.jobs.shared_noise import with_shared_noise
+from tiledenoise.jobs.targets import check_writable
 from tiledenoise.tiling.workers import Workers
 from tiledenoise.version import __version__
 
@@ -36,6 +37,8 @@ _SPLIT_AT_ONCE = 3
 
 def run_batch(batch: Batch, progress: Progress) -> list[Report]:
     """One report per order, in order."""
+    if batch.summary:
+        check_writable(batch.summary)
     with progress, connect(batch.cluster, progress) as workers:
         _check_storage(batch.orders, workers)
         orders = batch.orders
@@ -49,6 +52,12 @@ def run_batch(batch: Batch, progress: Progress) -> list[Report]:
             for number, report in _outcomes(orders, workers, progress):
                 reports[number] = report
                 progress.say(f"[{len(reports)}/{len(orders)}] {_line(report)}")
+        except KeyboardInterrupt as error:
+            if not hasattr(error, "__notes__"):
+                error.add_note(
+                    f"{len(reports)} of {len(orders)} files were dealt with; the same command resumes"
+                )
+            raise
         finally:
             if batch.summary:
                 _write_summary(batch.summary, orders, reports)

@@ -99,7 +99,9 @@ def _processes(cluster: Cluster, stack: ExitStack) -> Any:
 
     _, processes, threads = expected_size(cluster)
     key = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(dask.config.set({key: dask.config.get(key) | _MALLOC}))
+    stack.enter_context(
+        dask.config.set({key: dask.config.get(key) | _MALLOC, "distributed.worker.profile.enabled": False})
+    )
     local = LocalCluster(
         n_workers=processes,
         threads_per_worker=threads,

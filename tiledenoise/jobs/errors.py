@@ -9,6 +9,8 @@ def describe(error: BaseException) -> str:
         text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     elif isinstance(error, MemoryError):
         text = "out of memory; use a smaller tile or fewer workers"
+    elif type(error).__name__ == "KilledWorker":
+        text = "workers died repeatedly on the same tiles; give them more memory, or use a smaller tile"
     elif isinstance(error, KeyboardInterrupt):
         text = "stopped"
     elif isinstance(error, OSError | ValueError | TypeError):

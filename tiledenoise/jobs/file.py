@@ -41,7 +41,7 @@ class FileJob:
             self._finished = self._check_target()
         if order.page is not None and not self.is_finished:
             targets.check_apart(self.dataset.files, order.page)
-            page.check_writable(order.page)
+            targets.check_writable(order.page)
 
     @property
     def is_finished(self) -> bool:
@@ -70,7 +70,7 @@ class FileJob:
         with self._naming_target():
             if self._finished is not None:
                 return self._skip(self._finished, crew)
-            with workspace.held():
+            with workspace.held(crew.stop):
                 self._check_target(workspace.is_whole())
                 workspace.begin(self._record(), self.settings.overwrite, lambda: self._was_repaired(crew))
                 check_paths(crew.workers.client, [self.dataset.files[0], workspace.record_path])

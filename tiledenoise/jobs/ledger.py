@@ -5,7 +5,7 @@ A mark is made after its tile is stored, so whenever a run dies, it loses only t
 
 import threading
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,43 @@ from tiledenoise.tiling.recipe import Recipe
 from tiledenoise.version import __version__
 
 UNREADABLE = "unreadable"
+_WRITE_SECONDS = 30
+
+
+class Gate:
+    """Lets a job's threads write until it is closed, so that a failed job can clear up after them."""
+
+    def __init__(self, stop: threading.Event | None = None) -> None:
+        self._stop, self._closed, self._inside = stop, False, 0
+        self._change = threading.Condition()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gate, ()  # Another process cannot be held back, so it gets an open gate.
+
+    def check(self) -> None:
+        if self._closed or (self._stop is not None and self._stop.is_set()):
+            raise InterruptedError("stopped")
+
+    def __enter__(self) -> None:
+        with self._change:
+            self.check()
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._change:
+            self._inside -= 1
+            self._change.notify_all()
+
+    def close(self) -> None:
+        with self._change:
+            self._closed = True
+            self._change.wait_for(lambda: not self._inside, _WRITE_SECONDS)
 
 
 @dataclass(frozen=True)
 class Ledger:
-    folder: str
+    folder: str = field(repr=False)  # Workers log the tasks that fail, and a URL can hold credentials.
+    gate: Gate = field(default_factory=Gate)
 
     def path(self, *names: str) -> str:
         return storage.join(self.folder, *names)
@@ -50,19 +82,17 @@ class MarkingSink:
     sink: Sink
     ledger: Ledger
     plan: Plan
-    stop: threading.Event | None = None
     version: str = __version__
 
     def __setitem__(self, region: Region, tile: np.ndarray, /) -> None:
-        if self.stop is not None and self.stop.is_set():
-            raise InterruptedError("stopped")
         # Workers can join after the checks at the start, and can outlive the run that they worked for.
         if self.version != __version__:
             raise OSError(f"a worker has tiledenoise {__version__}, and the client {self.version}")
         if not storage.exists(self.ledger.path("recipe.json")):
             raise OSError(storage.redact(f"a worker cannot see {self.ledger.folder}"))
-        self.sink[region] = tile
-        folders.touch(self.ledger.path("done", str(self.plan.number(region))))
+        with self.ledger.gate:
+            self.sink[region] = tile
+            folders.touch(self.ledger.path("done", str(self.plan.number(region))))
 
 
 class Witness:
@@ -72,18 +102,19 @@ class Witness:
     done before the failure still holds.
     """
 
-    def __init__(self, source: Source, folder: str) -> None:
-        self._source, self._folder = source, folder
+    def __init__(self, source: Source, ledger: Ledger, name: str) -> None:
+        self._source, self._folder, self._gate = source, ledger.path(name), ledger.gate
         self.shape, self.dtype = source.shape, source.dtype
 
     def __getitem__(self, region: Region, /) -> Any:
         try:
             values = self._source[region]
         except (OSError, ValueError):
-            with suppress(OSError):
+            with suppress(OSError), self._gate:
                 folders.touch(storage.join(self._folder, UNREADABLE))
             raise
-        folders.touch(storage.join(self._folder, _mark(region, values)))
+        with self._gate:
+            folders.touch(storage.join(self._folder, _mark(region, values)))
         return values
 
     def marks(self) -> list[str]:

@@ -14,7 +14,7 @@ def check_page_name(path: str) -> None:
         raise ValueError(f"the page {storage.redact(path)} must end in .html")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Workers log the tasks that fail, and a URL can hold credentials.
 class Order:
     source: str
     target: str

@@ -1,9 +1,6 @@
 """The HTML report of a finished job."""
 
-import errno
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 from tiledenoise import io
 from tiledenoise.io import storage
@@ -14,15 +11,6 @@ from tiledenoise.jobs.report import Report
 from tiledenoise.version import __version__
 
 _MOST_IMAGES = 8
-
-
-def check_writable(page: str) -> None:
-    """So that a page that cannot be written is known before the work, and not after it."""
-    if storage.is_url(page):
-        return
-    folder = next(folder for folder in Path(page).parents if folder.exists())
-    if Path(page).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise OSError(errno.EACCES, "a page cannot be written there", page)
 
 
 def write_page(page: str, html: str) -> None:

@@ -4,6 +4,7 @@ import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
+from concurrent import futures
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from tiledenoise import io
 from tiledenoise.jobs import folders
-from tiledenoise.jobs.ledger import Ledger, MarkingSink, Witness
+from tiledenoise.jobs.ledger import Gate, Ledger, MarkingSink, Witness
 from tiledenoise.jobs.progress import Progress
 from tiledenoise.tiling.plan import default_tile, make_plan, tile_shape
 from tiledenoise.tiling.prepare import prepare
@@ -33,22 +34,22 @@ class Crew:
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """`function` of each item, in order."""
-        if self.stop is not None and self.stop.is_set():
-            raise InterruptedError("stopped")
+        Gate(self.stop).check()
         if self.workers.client is None and self.workers.count == 1:
             return [function(item) for item in items]
         tasks = [self.workers.submit(function, item) for item in items]
         try:
             return [task.result() for task in tasks]
         finally:
-            for task in tasks:
-                task.cancel()
+            running = [task for task in tasks if not task.cancel()]
+            if self.workers.client is None:
+                futures.wait(running)
 
 
 def witnesses(raster: Raster, ledger: Ledger) -> dict[str, Witness]:
     """For each of a raster's fields that is read from the source."""
     stored = {"pixels": raster.pixels, "mask": None if isinstance(raster.mask, np.ndarray) else raster.mask}
-    return {name: Witness(source, ledger.path(name)) for name, source in stored.items() if source is not None}
+    return {name: Witness(source, ledger, name) for name, source in stored.items() if source is not None}
 
 
 def readable(
@@ -100,12 +101,10 @@ def run_pass(
     progress.advance(share * len(done) / plan.count)
     progress.phase(request.method)
     progress.begin()
-    stop = crew.stop if crew.workers.client is None else None
-    job = Job(raster, recipe, plan, MarkingSink(sink, ledger, plan, stop))
+    job = Job(raster, recipe, plan, MarkingSink(sink, ledger, plan))
 
     def advance(tally: Counter[str]) -> None:
-        if crew.stop is not None and crew.stop.is_set():
-            raise InterruptedError("stopped")
+        ledger.gate.check()
         progress.advance(share * tally["tiles"] / plan.count, tally["pixels"])
 
     return Outcome(recipe, sink, plan.count, run_tiles(job, crew.workers, done, advance))

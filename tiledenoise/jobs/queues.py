@@ -35,6 +35,7 @@ def submitted(cluster: Cluster, progress: Progress) -> Iterator[Any]:
         queue = kind(**options)
         try:
             _scale(queue, cluster)
+            progress.say(f"submitted to {cluster.kind}; waiting for a job to start")
             yield queue
         finally:
             with suppress(Exception):  # After a refused job this fails too, and would hide the cause.

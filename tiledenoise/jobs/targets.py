@@ -49,6 +49,15 @@ def check_replaceable(target: str, overwrite: bool, why: str = "") -> None:
         raise FileExistsError(f"{shown} already exists{why}; use --overwrite to replace it")
 
 
+def check_writable(path: str) -> None:
+    """For a report, so that a mistake in its path is known before the work and not after it."""
+    if storage.is_url(path):
+        return
+    folder = next(folder for folder in Path(path).parents if folder.exists())
+    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise PermissionError(f"cannot write {path}")
+
+
 def identity(fingerprint: str, settings: Settings) -> str:
     """The same for two jobs that give the same result."""
     return digest([fingerprint, settings.stated()])

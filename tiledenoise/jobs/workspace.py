@@ -10,6 +10,7 @@
 
 import json
 import re
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +20,7 @@ from typing import Any
 
 from tiledenoise.io import storage
 from tiledenoise.jobs import folders
-from tiledenoise.jobs.ledger import Ledger
+from tiledenoise.jobs.ledger import Gate, Ledger
 from tiledenoise.jobs.lock import locked
 from tiledenoise.version import __version__
 
@@ -61,7 +62,7 @@ class Workspace:
         self.target = target if storage.is_url(target) else str(Path(target).resolve())
         self.folder = self.target + SUFFIX
         self.record_path = storage.join(self.folder, _RECORD)
-        self._run = ""
+        self._run, self._gate = "", Gate()
 
     def path(self, *names: str) -> str:
         return storage.join(self.folder, self._run, *names)
@@ -71,7 +72,7 @@ class Workspace:
         return self.path("result", self._name)
 
     def ledger(self, image: int, step: int) -> Ledger:
-        return Ledger(self.path(f"{image}-{step}"))
+        return Ledger(self.path(f"{image}-{step}"), self._gate)
 
     def is_whole(self) -> bool:
         """Whether all that the recorded run has left to do is to publish its result."""
@@ -86,8 +87,9 @@ class Workspace:
         return sum(len(Ledger(self.path(name)).done()) for name in ledgers)
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def held(self, stop: threading.Event | None = None) -> Iterator[None]:
         """Keep other runs out. Afterwards, leave nothing behind but work that can be resumed."""
+        self._gate = Gate(stop)
         foreign = [name for name in folders.names(self.folder) if not _OURS.fullmatch(name)]
         if set(foreign) - {"lock", "lock.lease"} and _RECORD not in foreign:
             raise FileExistsError(f"{storage.redact(self.folder)} is in the way: it is not an unfinished run")
@@ -96,6 +98,7 @@ class Workspace:
                 try:
                     yield
                 except BaseException as error:
+                    self._gate.close()
                     with suppress(OSError):
                         self._keep_or_clear(error)
                     raise

@@ -38,6 +38,12 @@ def test_files_as_people_save_them(folder, name, text, encoding, newline):
     assert (step.method, step.noise.sigma, step.options.preset) == ("nlm", 1000, "paper")
 
 
+@pytest.mark.parametrize(("name", "text"), [("job.yml", YAML), ("job.toml", TOML)], ids=["yaml", "toml"])
+def test_no_break_spaces_from_a_web_page(folder, name, text):
+    (step,) = loaded(folder, text.replace("  # café", "").replace(" ", "\xa0"), name).orders[0].settings.steps
+    assert step.noise.sigma == 1000
+
+
 def test_times_and_leading_zeros_stay_text(folder):
     cluster = loaded(folder, FILES + "cluster: {kind: SLURM, walltime: 10:30:00, account: 0042}").cluster
     assert (cluster.kind, cluster.walltime, cluster.account) == ("slurm", "10:30:00", "0042")

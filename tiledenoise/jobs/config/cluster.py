@@ -38,7 +38,7 @@ Number = Annotated[float, BeforeValidator(_no_truth)]
 class Cluster(BaseModel):
     """Where the work runs."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True, defer_build=True)
 
     kind: Annotated[
         Literal["threads", "processes", "scheduler", "slurm", "pbs", "sge", "lsf"], BeforeValidator(lower)

@@ -27,6 +27,9 @@ _SCALARS = {
     "merge": r"<<",
 }
 
+# Text copied from a web page has no-break spaces here, where they cannot be part of a value.
+_BEFORE_VALUE = re.compile(r"^[ \xa0-]*(\w+[ \xa0]*[:=][ \xa0]*)?", re.MULTILINE)
+
 _HINTS = {
     "\\t": "indent with spaces, not tabs",
     "escape": "put a path with backslashes in single quotes, or write it with /",
@@ -117,7 +120,8 @@ def _decode(path: Path) -> str:
             f"{path}, line {line}: byte {raw[error.start]:#x} is not {error.encoding.upper()} text; "
             "save the config as UTF-8"
         ) from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    return _BEFORE_VALUE.sub(lambda found: found[0].replace("\xa0", " "), text)
 
 
 def _encoding(raw: bytes) -> str:
