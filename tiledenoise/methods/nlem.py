@@ -74,7 +74,7 @@ class Nlem(Filter):
 
 
 def _published(options: NlemOptions, scene: Scene) -> Nlem:
-    """h is 10 sigma on the sum over a patch, as for `nlm`, and the regularisation starts at one 8-bit level."""
+    """h is 10 sigma on the sum over a patch, as for `nlm`. The regularisation starts at one 8-bit level."""
     radius, search = options.radii(*((1, 5) if scene.ndim == 3 and not scene.frames else (3, 10)))
     return Nlem(
         patch=scene.patch(radius),
