@@ -96,7 +96,7 @@ def inspect(bench: Bench) -> None:
         run = functools.partial(timed, execute, [*COMMAND, "inspect", _source(bench, layout)])
         seconds = bench.medians(run=run)["run"]
         print(
-            f"inspect, {layout} TIFF, {bench.gigapixels:g} GP: {seconds:.1f} s {verdict(seconds < 10, 'seconds')}"
+            f"inspect, {layout}, {bench.gigapixels:g} GP: {seconds:.1f} s {verdict(seconds < 10, 'seconds')}"
         )
 
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from numpy.testing import assert_array_equal
 
 import tiledenoise as td
@@ -49,6 +50,23 @@ def test_no_block_is_decoded_more_than_about_twice(tmp_path, small_cache, decode
         1 if staged else 2.2
     )  # once to survey so small an image, once to filter
     assert_array_equal(np.load(tmp_path / "out.npy"), td.denoise(image, sigma=15))
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "tile", "staged"),
+    [
+        ((32000, 32000), (256, 256), (2048, 2048), False),
+        ((32000, 32000), (1024, 1024), (2048, 2048), False),
+        ((20000, 20000), (16, 20000), (2048, 2048), True),
+        ((4000, 4000), (4000, 4000), (2048, 2048), False),
+        ((500, 2048, 2048), (1, 2048, 2048), (1, 2048, 2048), False),
+        ((500, 2048, 2048), (1, 2048, 2048), (128, 128, 256), True),
+        ((500, 2048, 2048), (64, 64, 64), (128, 128, 256), False),
+    ],
+)
+def test_only_awkward_layouts_are_staged(tmp_path, shape, chunks, tile, staged):
+    zarr.create_array(tmp_path / "in.zarr", shape=shape, chunks=chunks, dtype="uint16")
+    assert io.needs_staging(only(tmp_path / "in.zarr"), tile) == staged
 
 
 def test_a_whole_copy_is_used_again(tmp_path, small_cache, decodes):

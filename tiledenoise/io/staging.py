@@ -16,21 +16,32 @@ from tiledenoise.io.zarr.array import ChunkArray, scratch_array
 from tiledenoise.io.zarr.tree import save
 from tiledenoise.tiling.raster import Source
 
+_WINDOW_VALUES, _WINDOW_TILES = 2**24, 16
+"""The engine reads neighbouring tiles together, up to about this much."""
+
+
+def _window(axes: str, shape: Sequence[int], tile: Sequence[int]) -> list[float]:
+    cut = [letter in "ZYX" and edge < length for letter, edge, length in zip(axes, tile, shape, strict=True)]
+    growth = max(1, min(_WINDOW_TILES, _WINDOW_VALUES / math.prod(tile))) ** (1 / max(1, sum(cut)))
+    return [
+        min(length, edge * growth if grows else edge)
+        for edge, length, grows in zip(tile, shape, cut, strict=True)
+    ]
+
 
 def _decodes(source: Source, axes: str, tile: Sequence[int]) -> float:
     """About how often each chunk is decoded when tiles with halos are read in row-major order."""
-    shape, itemsize = source.shape, source.dtype.itemsize
-    reach: list[float] = []
-    repeats: list[float] = []
-    for letter, length, chunk, edge in zip(axes, shape, chunks_of(source), tile, strict=True):
-        halo = letter in "ZYX" and chunk > 1
-        spanned = -(-edge // chunk) + (0 if not halo else 2 if edge >= chunk else 0.5)
-        reach.append(min(length, spanned * chunk))
-        repeats.append(max(1.0, reach[-1] / min(edge, length)))
-    # Moving along an axis repeats nothing if the cache holds what all the later axes span.
+    shape, window = source.shape, _window(axes, source.shape, tile)
+    reach = []
+    for letter, length, chunk, edge in zip(axes, shape, chunks_of(source), window, strict=True):
+        halo = 0 if letter not in "ZYX" or chunk == 1 else 2 if edge >= chunk else 0.5
+        reach.append(min(length, max(edge, chunk) + halo * chunk))
+    repeats = np.divide(reach, window)
+    # Moving along an axis repeats nothing if the cache holds, with room for a second thread, what the
+    # later axes span.
     for axis in reversed(range(len(shape))):
-        if np.prod(reach) * itemsize > cache.CACHE_BYTES:
-            return math.prod(repeats[: axis + 1])
+        if 1.5 * np.prod(reach, dtype=float) * source.dtype.itemsize > cache.CACHE_BYTES:
+            return float(np.prod(repeats[: axis + 1]))
         reach[axis] = shape[axis]
     return 1.0
 
@@ -42,7 +53,9 @@ def _fills_cache(source: Source) -> bool:
 def needs_staging(image: Image, tile: Sequence[int]) -> bool:
     """Whether reading `image` in tiles of this shape would decode its blocks more than about twice."""
     pixels = image.raster.pixels
-    return _fills_cache(pixels) or _decodes(pixels, image.raster.axes, tile) > 2.3
+    # A copy of chunks that are already small beside the tiles would be read no less often.
+    coarse = any(chunk > edge for chunk, edge in zip(chunks_of(pixels), tile, strict=True))
+    return _fills_cache(pixels) or (coarse and _decodes(pixels, image.raster.axes, tile) > 2.3)
 
 
 def stage(image: Image, folder: str, map: Map = map) -> Image:
