@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tiledenoise.kernels.jit import inline, kernel
+from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.simd import LANES, Vector, load, maximum, splat, sqrt, store, where
+
+_RUN = 2048
 
 
 def forward(values: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -23,12 +25,20 @@ def forward(values: np.ndarray, table: np.ndarray) -> np.ndarray:
     return out[: values.size].reshape(values.shape)
 
 
-def backward(before: np.ndarray, after: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The change in intensity between two transformed arrays, and the noise's standard deviation after it."""
+def backward(before: np.ndarray, after: np.ndarray, table: np.ndarray, radii: tuple[int, int]) -> np.ndarray:
+    """The change in intensity between two transformed (Z, Y, X) arrays, balanced so that it has no local mean.
+
+        change - sigma * box(change) / box(sigma),  where sigma is the noise's standard deviation at `after`
+
+    The box has `radii` along Y and X, and widths that are powers of 3. Within them of an edge, the result is void.
+    """
+    strides = (before.shape[-1], 1)
+    steps = [3**k * stride for r, stride in zip(radii, strides, strict=True) for k in range(r) if 3**k <= r]
     first, second = _whole_vectors(before), _whole_vectors(after)
-    change, sigmas = np.empty_like(first), np.empty_like(first)
-    _backward(first, second, table, change, sigmas)
-    return change[: before.size].reshape(before.shape), sigmas[: before.size].reshape(before.shape)
+    room = len(first) + 3 * sum(steps) + LANES  # the sums are shifted, and read ahead
+    out = np.empty_like(first)
+    _backward(first, second, table, np.array(steps), np.zeros(room, np.float32), np.zeros(room, np.float32), out)
+    return out[: before.size].reshape(before.shape)
 
 
 def _whole_vectors(values: np.ndarray) -> np.ndarray:
@@ -65,13 +75,58 @@ def _forward(values: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
         store(out, at, y0 + 2 * (x - x0) / (s0 + sqrt(maximum(s0 * s0 + g * (x - x0), 0))))
 
 
+@inline
+def _change(before: np.ndarray, after: np.ndarray, table: np.ndarray, at: int) -> Any:
+    intensity, _ = _inverse(table, load(before, at))
+    result, sigma = _inverse(table, load(after, at))
+    return result - intensity, sigma
+
+
+@stage
+def _box(values: np.ndarray, count: int, steps: np.ndarray) -> None:
+    """In place, sum three values a step apart, for each step in turn. A box's sum ends up at its first corner.
+
+    The passes follow one another closely, each far enough behind to read only what is finished, and so share the
+    cache.
+    """
+    lags = 0
+    for step in steps:
+        lags += _lag(step)
+    for front in range(0, count + lags, _RUN):
+        start = front
+        for step in steps:
+            start -= _lag(step)
+            for at in range(max(start, 0), min(start + _RUN, count), LANES):
+                store(values, at, load(values, at) + load(values, at + step) + load(values, at + 2 * step))
+
+
+@inline
+def _lag(step: int) -> int:
+    return (2 * step // LANES + 1) * LANES
+
+
 @kernel
 def _backward(
-    before: np.ndarray, after: np.ndarray, table: np.ndarray, change: np.ndarray, sigmas: np.ndarray
+    before: np.ndarray,
+    after: np.ndarray,
+    table: np.ndarray,
+    steps: np.ndarray,
+    changes: np.ndarray,
+    sigmas: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    for start in range(0, len(before), LANES):
-        at = min(start, len(before) - LANES)
-        x, _ = _inverse(table, load(before, at))
-        result, sigma = _inverse(table, load(after, at))
-        store(change, at, result - x)
-        store(sigmas, at, sigma)
+    count, centre = len(before), 0
+    for step in steps:
+        centre += step
+    # Shifted by half a box, so that each sum ends up at its box's centre.
+    for start in range(0, count, LANES):
+        at = min(start, count - LANES)
+        change, sigma = _change(before, after, table, at)
+        store(changes, at + centre, change)
+        store(sigmas, at + centre, sigma)
+    _box(changes, count + centre, steps)
+    _box(sigmas, count + centre, steps)
+    for start in range(0, count, LANES):
+        at = min(start, count - LANES)
+        change, sigma = _change(before, after, table, at)
+        store(out, at, change - sigma * (load(changes, at) / load(sigmas, at)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from tiledenoise import kernels
 from tiledenoise.methods.base import Triple, crop
-from tiledenoise.methods.real.wrapper import Wrapper, along, in_plane, less
+from tiledenoise.methods.real.wrapper import Wrapper, in_plane, less
 from tiledenoise.noise import rice
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.stabiliser import Stabiliser
@@ -67,25 +67,11 @@ class Stabilised(Wrapper):
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         stable = self.prepared(tile)
         filtered = self.inner(stable, less(origin, self.margin), tally)
-        out = crop(tile, self.halo).copy()
+        out = np.empty_like(crop(tile, self.halo), order="C")
         for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
             before = crop(stable[sample], self.inner.halo)
-            change, sigma = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32))
-            out[sample] += crop(change, self.margin)
-            out[sample] -= crop(sigma, self.margin) * (_local_sum(change, self.margin) / _local_sum(sigma, self.margin))
+            change = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32), self.margin[1:])
+            np.add(crop(tile[sample], self.halo), crop(change, self.margin), out=out[sample])
             if zero is not None:
                 out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
         return out
-
-
-def _local_sum(values: np.ndarray, radii: Triple) -> np.ndarray:
-    """Sums over boxes whose widths are powers of 3, in a fixed order. The result lacks the radii."""
-    for axis, radius in enumerate(radii):
-        step = 1
-        while step <= radius:
-            count = values.shape[axis] - 2 * step
-            first, second, third = (values[along(axis, slice(k * step, k * step + count))] for k in range(3))
-            values = first + second
-            values += third
-            step *= 3
-    return values
