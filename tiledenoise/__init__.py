@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from tiledenoise.version import __version__
 
 if TYPE_CHECKING:
-    from tiledenoise.api import denoise, estimate_noise
+    from tiledenoise.api import denoise, estimate_noise, patch_distances
     from tiledenoise.jobs.api import denoise_file, run
     from tiledenoise.jobs.report import Report
     from tiledenoise.noise.model import NoiseModel
@@ -18,6 +18,7 @@ __all__ = [
     "denoise",
     "denoise_file",
     "estimate_noise",
+    "patch_distances",
     "run",
 ]
 
@@ -28,6 +29,7 @@ _HOMES = {
     "denoise": "api",
     "denoise_file": "jobs.api",
     "estimate_noise": "api",
+    "patch_distances": "api",
     "run": "jobs.api",
 }
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
+from tiledenoise.methods.patchlift import lifted_distances
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.arrays import as_raster, is_xarray
 from tiledenoise.tiling.estimate import estimate
@@ -120,6 +122,35 @@ def estimate_noise(
     raster = as_raster(image, axes, channel_axis, nodata, mask)
     with _workers(raster, workers) as pool:
         return estimate(Sampler(raster, Layout.of(raster), pool))
+
+
+def patch_distances(signal: Any, patch_radius: int = 3, search_radius: int = 10, kernel: str = "box") -> np.ndarray:
+    """The squared distances between a signal's patches, by PatchLift.
+
+    Returns
+    -------
+    ndarray of float64, of shape (len(signal), 2 * search_radius + 1)
+        Entry [i, search_radius + k] is the weighted sum of squared differences between the patches centred on
+        i and on i + k. The signal is mirrored at its ends. `kernel` is "box" or "gaussian" (a peak of 1,
+        and a standard deviation of 2).
+
+    Examples
+    --------
+    >>> patch_distances([0, 0, 3, 0, 0], patch_radius=1, search_radius=1)[2].round()
+    array([18.,  0., 18.])
+    """
+    if np.ndim(signal) != 1:
+        raise ValueError(f"signal must be 1-D, but its shape is {np.shape(signal)}")
+    values = np.asarray(as_raster(signal, None, None, None).pixels)
+    if not np.isfinite(values).all():
+        raise ValueError("signal must be finite, but it holds NaN or infinity")
+    for name, radius in (("patch_radius", patch_radius), ("search_radius", search_radius)):
+        if not isinstance(radius, int | np.integer) or not 0 <= radius <= 1000:
+            raise ValueError(f"{name}={radius!r} must be a whole number from 0 to 1000")
+    if kernel not in ("box", "gaussian"):
+        raise ValueError(f"kernel={kernel!r} must be 'box' or 'gaussian'")
+    spread = GAUSSIAN_SPREAD if kernel == "gaussian" else None
+    return lifted_distances(values, int(patch_radius), int(search_radius), spread)
 
 
 def _workers(raster: Raster, count: int | None) -> Workers:

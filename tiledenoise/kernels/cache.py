@@ -80,7 +80,8 @@ class KernelCache(caching.NullCache):
             stored = path.read_bytes() if path else b""
             checksum, payload = stored[:32], stored[32:]
             if hashlib.sha256(payload).digest() == checksum:
-                target_context.refresh()
+                # numba's own cache refreshes the context here, which imports most of numba and SciPy.
+                # Code that cannot allocate needs none of it.
                 return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         _announce()
         return None

@@ -1,11 +1,13 @@
 """The denoising methods, one file each. None of them knows of dask or files, or imports numba until it runs."""
 
-from tiledenoise.methods import adaptive, mhnlm, nlem, nlm
+from tiledenoise.methods import adaptive, collaborative, mhnlm, nlem, nlm, snlm
 from tiledenoise.methods.base import Method
 
 METHODS: dict[str, Method] = {
     "nlm": nlm.METHOD,
+    "snlm": snlm.METHOD,
     "adaptive": adaptive.METHOD,
     "nlem": nlem.METHOD,
     "mhnlm": mhnlm.METHOD,
+    "collaborative": collaborative.METHOD,
 }

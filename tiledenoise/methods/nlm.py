@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from tiledenoise import kernels
 from tiledenoise.methods.base import Filter, Method, Options, Positive, Scene, Triple, added
-from tiledenoise.methods.geometry import half_window, patch_taps
+from tiledenoise.methods.geometry import half_window, nearness, patch_taps
 from tiledenoise.methods.nlem import Nlem, TopHalf
 
 GAUSSIAN_SPREAD = 2.0
@@ -31,8 +31,8 @@ class KernelOptions(Options):
 
 
 class NlmOptions(KernelOptions):
-    self_weight: Literal["one", "max"] = Field(
-        "one", description="A pixel's own weight: 1, or the largest of its neighbours'."
+    self_weight: Literal["one", "max"] | None = Field(
+        None, description="A pixel's own weight: 1, or the largest of its neighbours'."
     )
     top_half: TopHalf = False
 
@@ -75,17 +75,13 @@ class Nlm(Filter):
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
         terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
         offsets = half_window(self.search, self.rounded)
-        priors = None
-        if self.falloff is not None:
-            spreads = self.falloff * (np.array(self.search) + 0.5)
-            priors = np.exp(-0.5 * ((offsets / spreads) ** 2).sum(axis=1))
         return kernels.nlm.nlm(
             tile,
             offsets,
             taps,
             (0.5 if self.compact else 1) / (terms * self.h**2),
             allowance=self.allowance * terms,
-            priors=priors,
+            priors=nearness(offsets, self.search, self.falloff),
             votes=self._vote_radii[1:],
             self_weight=self.self_weight,
             self_is_relative=self.self_is_relative,
@@ -119,25 +115,46 @@ def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
     )
 
 
-def _tune_mean(options: NlmOptions, scene: Scene) -> Filter:
-    if options.paper:
-        return _tune_paper(options, scene)
-    radius, search = options.radii(*((1, 2) if scene.ndim == 3 else (2, 4)))
+def _default_radii(scene: Scene) -> tuple[int, int]:
+    """Heavier noise wants larger patches and more of them. More samples tell patches apart sooner."""
+    if scene.ndim == 1:
+        return (3 if scene.level < 25 else 5), 16
+    if scene.ndim == 3 and scene.search(2)[0] and not scene.frames:
+        return 1 if scene.patch(1)[0] else 2, 2 if scene.level < 35 else 3
+    if scene.samples > 1:
+        return (1 if scene.level < 50 else 2), 4
+    return (1 if scene.level < 15 else 2 if scene.level < 50 else 3), (3 if scene.level < 35 else 4)
+
+
+def _tune_default(options: NlmOptions, scene: Scene) -> Nlm:
+    radius, reach = options.radii(*_default_radii(scene))
+    patch, search, rounded = scene.patch(radius), scene.search(reach), options.search_radius is None
+    shared: dict[str, Any] = {
+        "patch": patch,
+        "search": search,
+        "spread": options.spread,
+        "votes": min(radius, max(radius - 1, 1)),
+        "rounded": rounded,
+        "self_is_relative": options.self_weight == "max",
+    }
+    if options.h is not None:  # the textbook weight, so that h means what it does elsewhere
+        return Nlm(h=options.decay_length(0, scene), allowance=2, **shared)
+    # Longer patches have steadier distances, and larger windows can afford to be choosy.
+    terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * scene.samples, 200)
+    pairs = max(len(half_window(search, rounded)), 4)
     return Nlm(
-        patch=scene.patch(radius),
-        search=scene.search(search),
-        h=options.decay_length(0.7, scene),
-        spread=options.spread,
-        allowance=2 * min(options.factor, 1) ** 2,
-        votes=radius,
+        h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, scene),
+        allowance=1.6 * min(options.factor, 1) ** 2,
         compact=True,
-        rounded=options.search_radius is None,
-        self_is_relative=options.self_weight == "max",
+        falloff=0.55 if scene.level < 25 else 0.7,
+        self_weight=1 if options.self_weight else 0.45 if scene.level < 50 else 0.3,
+        chroma=0.6 if scene.samples in (3, 4) else 1,
+        **shared,
     )
 
 
 def tune(options: NlmOptions, scene: Scene) -> Filter:
-    mean = _tune_mean(options, scene)
+    mean = (_tune_paper if options.paper else _tune_default)(options, scene)
     return Nlem.mean_of_top_half(mean) if options.top_half else mean
 
 

@@ -32,7 +32,8 @@ def reach_with_holes(halo: Triple) -> Triple:
 
 
 def can_have_holes(raster: Raster) -> bool:
-    return raster.mask is not None or raster.nodata is not None or np.dtype(raster.pixels.dtype).kind == "f"
+    marked = raster.mask is not None or raster.nodata is not None or bool(raster.alpha)
+    return marked or np.dtype(raster.pixels.dtype).kind == "f"
 
 
 def mask_region(raster: Raster, region: Region) -> Region:
@@ -85,9 +86,13 @@ class Part:
         """The part at `index` of a block that covers `region` of the image, which surrounds `core`."""
         starts = layout.to_space(tuple(c.start - r.start for c, r in zip(core, region, strict=True)), 0)
         lengths = layout.to_space(tuple(c.stop - c.start for c in core), 1)
+        values = layout.planar(values, index)
+        missing = None if missing is None else layout.planar(missing, index)
+        if layout.alpha and (clear := values[layout.alpha[0]] == 0).any():
+            missing = np.broadcast_to(clear, values.shape) if missing is None else missing | clear
         return cls(
-            layout.planar(values, index),
-            None if missing is None else layout.planar(missing, index),
+            values,
+            missing,
             (slice(None), *(slice(start, start + n) for start, n in zip(starts, lengths, strict=True))),
             layout.to_space(tuple(c.start for c in core), 0),
         )

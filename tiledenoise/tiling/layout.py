@@ -62,6 +62,8 @@ class Layout:
     axes: str
     slots: tuple[int | None, ...]
     """The image's axis for each of S, Z, Y and X. An axis of length 1 is not filtered along."""
+    alpha: tuple[int, ...] = ()
+    """The samples that hold opacity. A pixel is missing where the first is 0."""
 
     @classmethod
     def of(cls, raster: Raster, depth: str = "Z", joint_channels: bool = False) -> "Layout":
@@ -79,7 +81,7 @@ class Layout:
             space = [long["T"], *[None] * (2 - len(space)), *space]
         elif "Z" in long and (depth == "Z" or len(space) < 2):
             space.insert(0, long["Z"])
-        return cls(shape, axes, (samples, *[None] * (3 - len(space)), *space))
+        return cls(shape, axes, (samples, *[None] * (3 - len(space)), *space), tuple(raster.alpha) if "S" in long else ())
 
     @property
     def ndim(self) -> int:

@@ -72,11 +72,7 @@ class Sampler:
     ) -> list[Any]:
         """`statistic` of each region, in order. It must pickle, and should return something small."""
         raster = self.raster
-        if (
-            self.workers.client is not None
-            or not isinstance(raster.pixels, np.ndarray)
-            or is_lazy(raster.mask)
-        ):
+        if self.workers.client is not None or is_lazy(raster.pixels) or is_lazy(raster.mask):
             return list(self.workers.compute(*self.tasks(statistic, regions, margin)))
 
         def measure(core: Region) -> Any:
@@ -84,7 +80,7 @@ class Sampler:
             mask = None if raster.mask is None else raster.mask[mask_region(raster, region)]
             return _measure(statistic, self.layout, raster.nodata, region, core, raster.pixels[region], mask)
 
-        # In memory, building a graph would take longer than the statistics do.
+        # On local threads, importing dask and building a graph would take longer than the statistics do.
         if len(regions) == 1 or self.workers.count == 1:
             return [measure(core) for core in regions]
         return [future.result() for future in [self.workers.submit(measure, core) for core in regions]]
