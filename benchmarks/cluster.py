@@ -17,7 +17,7 @@ import tiledenoise as td
 from benchmarks.stored import Bench, execute, main, timed, verdict
 from pipelines.gigapixel import SIGMA
 from tiledenoise.io import open_dataset
-from tiledenoise.tiling.plan import make_plan
+from tiledenoise.tiling.plan import Plan, make_plan
 from tiledenoise.tiling.prepare import prepare
 from tiledenoise.tiling.request import Request
 from tiledenoise.tiling.workers import Workers
@@ -133,37 +133,39 @@ def scheduler(bench: Bench) -> None:
 
 
 def _project(bench: Bench, client: Client, server: psutil.Process) -> None:
-    def spent(gigapixels: float, **arguments: int) -> np.ndarray:
-        """CPU seconds of scheduler and client, tasks, tiles, and the seconds that the workers were busy."""
+    def counts() -> np.ndarray:
+        tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+        return np.array([sum(server.cpu_times()[:2]), time.process_time(), tasks])
 
-        def counts() -> np.ndarray:
-            tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
-            return np.array([sum(server.cpu_times()[:2]), time.process_time(), tasks, 0, 0])
+    def spent(frames: int) -> np.ndarray:
+        """Each tiny frame is one tile and one task, so there are many tasks in little time."""
+        with bench.output("in.npy") as source:
+            np.save(source, np.zeros((frames, 16, 16), np.uint16))
+            before = counts()
+            td.denoise_file(source, source.with_name("out.zarr"), sigma=SIGMA, axes="TYX")
+            return counts() - before
 
-        source = bench.blank(gigapixels)
-        with bench.output("out.zarr") as target:
-            before, report = counts(), td.denoise_file(source, target, sigma=SIGMA, **arguments)
-            return counts() - before + [0, 0, 0, report.tiles_total, report.seconds * bench.workers]
+    spent(20)
+    *seconds, tasks = spent(1020) - spent(20)  # The difference drops the fixed costs.
+    in_scheduler, in_client = np.array(seconds) / tasks
+    print(f"a task costs the scheduler {1e3 * in_scheduler:.1f} ms, and the client {1e3 * in_client:.1f} ms")
 
-    spent(0.01)
-    # Tiny tiles give many tasks in little time. The difference of two sizes drops the fixed costs.
-    many, few = (spent(tiles * 32**2 / 1e9, tile=32) for tiles in (4096, 256))
-    in_scheduler, in_client, _, tiles, _ = (many - few) / (many - few)[2]
-    print(f"a task of {tiles:.0f} tiles costs the scheduler {1e3 * in_scheduler:.2f} ms", end=" ")
-    print(f"and the client {1e3 * in_client:.2f} ms")
-
-    _, _, _, tiles, busy = spent(bench.gigapixels / 2)
-    window = _terapixel_window(bench)
-    work = busy / tiles * window
-    print(f"a large job's task, of {window} default tiles, keeps a thread busy for {work:.2f} s")
-    print(f"projection: one scheduler and client feed {work / max(in_scheduler, in_client):.0f} threads")
+    with bench.output("out.zarr") as target:
+        report = td.denoise_file(bench.zarr(bench.gigapixels / 10), target, sigma=SIGMA)
+    plan = _terapixel_plan(bench)
+    tiles = math.prod(plan.window)
+    work = tiles * math.prod(plan.tile) * report.seconds * bench.workers / report.pixels
+    cost = in_scheduler + in_client
+    print(
+        f"a large job's task has {tiles} tiles, at {1e3 * cost / tiles:.1f} ms each, and takes {work:.2f} s"
+    )
+    print(f"projection: one process that is scheduler and client feeds {work / cost:.0f} threads")
 
 
-def _terapixel_window(bench: Bench) -> int:
-    """The tiles in one task of a large job."""
+def _terapixel_plan(bench: Bench) -> Plan:
     raster, request = open_dataset(bench.blank(1000)).images[0].raster, Request.parse(sigma=SIGMA)
     with Workers() as workers:
-        return math.prod(make_plan(raster, prepare(raster, request, workers), workers=1000).window)
+        return make_plan(raster, prepare(raster, request, workers), workers=1000)
 
 
 if __name__ == "__main__":
