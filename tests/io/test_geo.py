@@ -119,7 +119,7 @@ def test_masks_reach_the_file_and_its_overviews(tmp_path, internal, interleave):
     assert overview.shape == (3, 275, 133)
     assert overview.mask[0].sum() == 75 * 50
     assert set(overview.compressed()) == {200}
-    for between in ("between.zarr", "between.ome.zarr"):
+    for between in ("between.zarr", "between.ome.zarr", "between.ome.tif"):
         convert(source, tmp_path / between)
         convert(tmp_path / between, tmp_path / f"again.{between}")
         assert_array_equal(load(only(tmp_path / f"again.{between}").raster.mask).squeeze(), ~valid)

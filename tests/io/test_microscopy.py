@@ -167,11 +167,12 @@ def write_set(folder, volume, companion):
     pointer = '<BinaryOnly MetadataFile="set.companion.ome" UUID="urn:uuid:c"/></OME>'
     for z, plane in enumerate(volume):
         xml = head.format(z) + (pointer if companion else body)
-        tifffile.imwrite(folder / f"z{z}.ome.tif", plane, description=xml, metadata=None, compression="zlib")
+        tifffile.imwrite(folder / f"z{z}.ome.tif", plane, description=xml, metadata=None, compression="png")
 
 
 @pytest.mark.parametrize("companion", [False, True])
-def test_one_image_over_several_files(tmp_path, companion):
+def test_one_image_over_several_files(tmp_path, monkeypatch, companion):
+    monkeypatch.setattr("tiledenoise.io.tiff.files._MOST_OPEN", 2)
     volume = values((4, 40, 50))
     write_set(tmp_path, volume, companion)
     assert len(io.open_dataset(tmp_path / "z2.ome.tif").files) == 4 + companion

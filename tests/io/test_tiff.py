@@ -176,6 +176,33 @@ def test_profile_orientation_and_resolution_survive(tmp_path, suffix):
             assert (tiff.pages.first.description, tiff.pages.first.tags[315].value) == ("scan 7", "Zoë")
 
 
+@pytest.mark.parametrize("big", [False, True])
+def test_camera_data_survives_tiff(tmp_path, monkeypatch, big):
+    if big:
+        monkeypatch.setattr("tiledenoise.io.tiff.write._CLASSIC_BYTES", 1000)
+    exif = Image.Exif()
+    exif.update(
+        {
+            271: "Maker",
+            34665: {34855: 800, 36867: "2020:01:02 03:04:05"},
+            34853: {1: "N", 2: (51.0, 7.0, 2.5)},
+        }
+    )
+    Image.fromarray(values(RGB)).save(tmp_path / "in.jpg", exif=exif)
+    convert(tmp_path / "in.jpg", tmp_path / "once.tif")
+    convert(tmp_path / "once.tif", tmp_path / "twice.tif")
+    with tifffile.TiffFile(tmp_path / "twice.tif") as tiff:
+        tags = tiff.pages.first.tags
+        assert (tags["Make"].value, tags["ExifTag"].value["ISOSpeedRatings"]) == ("Maker", 800)
+        assert tags["GPSTag"].value["GPSLatitude"] == (51, 1, 7, 1, 5, 2)
+
+
+def test_four_planes_that_were_saved_as_rgba(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", values((4, *GREY)), photometric="rgb", planarconfig="separate")
+    convert(tmp_path / "in.tif", tmp_path / "out.tif", axes="ZYX")
+    assert (only(tmp_path / "out.tif").raster.axes, only(tmp_path / "out.tif").raster.alpha) == ("ZYX", ())
+
+
 def test_several_images_are_all_kept_or_one_is_picked(tmp_path):
     images = [values(GREY), values(RGB), values((35, 45), "uint16")]
     with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:

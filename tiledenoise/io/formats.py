@@ -126,8 +126,6 @@ def _with_axes(image: Image, axes: str | None, source: str) -> Image:
         if axis in renamed and (axis == renamed[axis] or {axis, renamed[axis]} <= set("ZYX"))
     }
     alpha = raster.alpha if renamed.get("S") == "S" else ()
-    if raster.alpha and not alpha:
-        raise ValueError(f"axes={axes!r} must keep S where it is in {raster.axes}, for it holds alpha")
     image = image.with_raster(axes=axes, spacing=spacing(steps, axes), alpha=alpha)
     return replace(image, meta=replace(image.meta, steps=steps))
 

@@ -48,6 +48,7 @@ HEADER = np.dtype(
 )
 _MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16", 4: "complex64", 3: "complex64"}
 _IMOD, _VOLUME_STACK = 1146047817, 401
+_MRC2014 = (20140, 20141)
 _STACK_SUFFIXES = (".mrcs", ".st", ".ali")
 _LABEL = re.compile(rb"tiledenoise \S+ id (\S+)")
 
@@ -113,7 +114,11 @@ def _read(path: str) -> Dataset:
         check_length(path, offset + math.prod(shape) * dtype.itemsize, storage.size(path))
     # Space group 0 means a stack of images, but older software also leaves it on whole volumes.
     named_stack = storage.name(path).lower().removesuffix(".gz").endswith(_STACK_SUFFIXES)
-    axes = "IYX" if named_stack or (header["group"] == 0 and depth != sections) else "ZYX"
+    axes = (
+        "IYX"
+        if named_stack or (header["group"] == 0 and (depth != sections or header["version"] in _MRC2014))
+        else "ZYX"
+    )
     if header["group"] >= _VOLUME_STACK and depth > 0 and sections % depth == 0:
         shape, axes = (sections // depth, depth, rows, columns), "IZYX"
     elif sections == 1:
@@ -125,8 +130,9 @@ def _read(path: str) -> Dataset:
         if size > 0 and axis in axes
     }
     meta = Metadata(steps=steps, native={"mrc": header})
+    notes = ("the sections are separate images: for a volume, give --axes ZYX",) if axes == "IYX" else ()
     pixels = (Gzipped if _is_gzipped(path) else Raw)(path, offset, shape, dtype)
-    return Dataset(path, "MRC", (make_image("0", pixels, axes, meta),), (path,))
+    return Dataset(path, "MRC", (make_image("0", pixels, axes, meta),), (path,), notes)
 
 
 def read_record(path: str) -> Any:
@@ -190,6 +196,8 @@ class MrcWriter(Writer):
             header, stored = _new_header(image, pixels.shape, self.axes), self.stored
         else:  # in the source's byte order, which its extended header has too
             pixels, header = output.results[0], self.original.copy()
+            if image.raster.axes == "ZYX" and header["group"] == 0:  # which MRC2014 would take for a stack
+                header["group"] = 1
             stored = self.stored.newbyteorder(header["mode"].dtype.byteorder)
             extended = _head(self.dataset.source, HEADER.itemsize + int(header["extended"]))[
                 HEADER.itemsize :

@@ -40,13 +40,15 @@ def _read(path: str) -> Dataset:
     files = [storage.join(path, name) for members in stacks.values() for name in members]
     if len(files) > 1 and set(files) <= set((first := open_dataset(files[0])).files):
         return first  # the files of one OME-TIFF
+    datasets = {storage.name(file): open_dataset(file) for file in files}
     notes: list[str] = []
-    images = [_volume(path, pattern, members, notes) for pattern, members in stacks.items()]
+    images = [_volume(path, pattern, members, datasets, notes) for pattern, members in stacks.items()]
     if len(images) > 1:
         images = [replace(image, name=str(number)) for number, image in enumerate(images)]
     if left := [members[0] for pattern, members in sequences.items() if pattern not in stacks]:
         notes.append(f"left out, as they are in no numbered sequence: {', '.join(left)}")
-    return Dataset(path, "slices", tuple(images), tuple(files), tuple(notes))
+    used = dict.fromkeys(file for dataset in datasets.values() for file in dataset.files)
+    return Dataset(path, "slices", tuple(images), tuple(used), tuple(notes))
 
 
 def read_record(path: str) -> None:
@@ -72,8 +74,10 @@ def _grid(names: Sequence[str], notes: list[str]) -> tuple[list[str], list[int]]
     return letters, [len(found) for found in values.values()]
 
 
-def _volume(folder: str, pattern: str, names: Sequence[str], notes: list[str]) -> Image:
-    opened = [open_dataset(storage.join(folder, name)).images for name in names]
+def _volume(
+    folder: str, pattern: str, names: Sequence[str], datasets: dict[str, Dataset], notes: list[str]
+) -> Image:
+    opened = [datasets[name].images for name in names]
     first, slices = opened[0][0], [images[0].raster for images in opened]
     kinds = [f"{each.pixels.shape} {each.pixels.dtype}" for each in slices]
     for name, images, kind in zip(names, opened, kinds, strict=True):

@@ -38,7 +38,8 @@ def decoding(what: str) -> Iterator[None]:
         if isinstance(error, OSError | ValueError) and what in message:
             raise
         kind = OSError if isinstance(error, OSError) and error.errno else ValueError
-        raise kind(f"cannot read {what}: {message or type(error).__name__}") from None
+        cause = None if "://" in what else error  # whose text may hold credentials
+        raise kind(f"cannot read {what}: {message or type(error).__name__}") from cause
 
 
 class Pixels:

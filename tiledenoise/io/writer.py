@@ -26,6 +26,7 @@ METADATA = frozenset(
         "nodata value",
         "mask",
         "labels",
+        "coordinates",
     }
 )
 
@@ -155,5 +156,6 @@ def _metadata_kinds(image: Image) -> list[str]:
         "nodata value": raster.nodata is not None and not np.isnan(raster.nodata),
         "mask": raster.mask is not None,
         "labels": meta.native.get("labels"),
+        "coordinates": meta.native.get("coordinates"),
     }
     return [kind for kind, value in held.items() if value]

@@ -11,6 +11,8 @@ import tifffile
 from tiledenoise.io import storage
 from tiledenoise.io.limits import check_length
 
+_MOST_OPEN = 32
+
 
 class Files(ExitStack):
     """The files of one dataset. While it is open, tifffile's log on this thread is collected."""
@@ -19,6 +21,7 @@ class Files(ExitStack):
         super().__init__()
         self.opened: dict[str, Any] = {}
         self.errors: list[str] = []
+        self._recent: dict[str, None] = {}
         self._thread = threading.get_ident()
         logger = logging.getLogger("tifffile")
         logger.addFilter(self._collect)
@@ -35,7 +38,18 @@ class Files(ExitStack):
             tiff = tifffile.TiffFile(handle, name=storage.name(path), is_mmstack=False)
             self.opened[path] = self.enter_context(tiff)
             _check_chain(path, tiff)
+        if not storage.is_url(path):
+            self._use(path)
         return self.opened[path]
+
+    def _use(self, path: str) -> None:
+        """A set can have more files than a process may have open."""
+        self.opened[path].filehandle.open()
+        self._recent.pop(path, None)
+        self._recent[path] = None
+        if len(self._recent) > _MOST_OPEN:
+            del self._recent[oldest := next(iter(self._recent))]
+            self.opened[oldest].filehandle.close()
 
     def page(self, path: str, index: int, like: Any) -> Any:
         """A page, parsed only for where its data lies if it is stored `like` another."""

@@ -14,7 +14,7 @@ from tiledenoise.io.regions import BLOCK_BYTES, Shape, flat_index
 from tiledenoise.io.sources import Chunked, Pixels, Raw, Stack, decoding, rearranged
 from tiledenoise.tiling.raster import Region, Source
 
-NONE, DEFLATE, JPEG = 1, (8, 32946), (6, 7, 33007, 34892)
+NONE, DEFLATE = 1, (8, 32946)
 _BYTE_CODECS = (NONE, *DEFLATE, 5, 32773, 34925, 50000)
 CIELAB, YCBCR = 8, 6
 
@@ -51,15 +51,16 @@ class Segments:
             and key.fillorder == 1
             and key.predictor in (1, 2, 3)
         )
-        self.luma = _ratios(key.tags.valueof(529, (299, 1000, 587, 1000, 114, 1000)))
-        self.reference = _ratios(key.tags.valueof(532, (0, 1, 255, 1, 128, 1, 255, 1, 128, 1, 255, 1)))
-        self.subsampling = key.tags.valueof(530, (2, 2))
-        self.other = key.decode
+        if self.ycbcr:
+            self.luma = _ratios(key.tags.valueof(529, (299, 1000, 587, 1000, 114, 1000)))
+            self.reference = _ratios(key.tags.valueof(532, (0, 1, 255, 1, 128, 1, 255, 1, 128, 1, 255, 1)))
+            self.subsampling = key.tags.valueof(530, (2, 2))
+        self.other = None if self.plain else _decoder(key)
 
     def decode(self, content: bytes, position: int, rows: int, tables: bytes | None) -> np.ndarray:
         """A segment of at least `rows` rows, as depth, length, width and samples."""
         key = self.key
-        if not self.plain:
+        if self.other:
             values = self.other(content, position, jpegtables=tables, jpegheader=key.jpegheader)[0]
         else:
             if key.compression in DEFLATE:
@@ -107,6 +108,15 @@ class Segments:
         return (
             np.rint(np.dstack([red, green, blue])).clip(0, np.iinfo(self.stored).max).astype(self.key.dtype)
         )
+
+
+def _decoder(key: Any) -> Any:
+    """tifffile's own, which may have to look into the file when it is made."""
+    if not key.parent.filehandle.closed:
+        return key.decode
+    key.parent.filehandle.open()
+    with key.parent.filehandle:
+        return key.decode
 
 
 def _ratios(pairs: Sequence[int]) -> np.ndarray:

@@ -53,7 +53,9 @@ def _read_ome(files: Files, path: str) -> Dataset | None:
         if layout is None:
             continue
         planes, shape, axes = layout
-        key = next(filter(None, planes))[1].keyframe
+        file, first = next(filter(None, planes))
+        files.open(file)
+        key = first.keyframe
         meta = omexml.metadata(element, _metadata(path, key))
         meta = replace(meta, levels=1 + len(key.subifds or ()), native={**meta.native, "ome": position})
         pixels = pages.stack(planes, shape)
@@ -62,6 +64,9 @@ def _read_ome(files: Files, path: str) -> Dataset | None:
             notes.append(
                 f"{blank} planes of image {images[-1].name} were never stored, and are taken as zeros"
             )
+    if len(images) == 1 and len(stored := files.open(path).pages) == 2:
+        second = stored[1].aspage()
+        images = [_masked(files, path, images[0], [second] if second.subfiletype & _MASK else [])]
     native = {"ome": omexml.serialise(document.root)}
     return (
         Dataset(path, "OME-TIFF", tuple(images), (document.master,), tuple(notes), native) if images else None
@@ -95,7 +100,7 @@ def _read_series(files: Files, path: str) -> Dataset:
         axes = _axes(series, meta, notes)
         pixels = _pixels(files, path, series, _nodata(key, nodata) or 0)
         image = _image(path, str(len(images)), key, pixels, axes, meta, nodata)
-        images.append(_masked(files, path, image, masks))
+        images.append(_masked(files, path, image, [mask.keyframe for mask in masks]))
     kind = "ImageJ TIFF" if is_imagej else "GeoTIFF" if geo.is_located(images[0].meta.geo) else "TIFF"
     return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(sidecars), tuple(notes))
 
@@ -199,15 +204,13 @@ def _image(
 
 
 def _masked(files: Files, path: str, image: Image, internal: list[Any]) -> Image:
-    """With the mask that GDAL would apply: one inside the file, or else a .msk file beside it."""
-    candidates = [(path, series) for series in internal]
+    """With the mask that GDAL would apply: a page of the file, or else a .msk file beside it."""
+    candidates = [(path, page) for page in internal]
     beside = storage.sibling(path, storage.name(path) + ".msk")
     if not candidates and storage.can_list(path) and storage.exists(beside):
-        candidates = [(beside, files.open(beside).series[0])]
-    for file, series in candidates:
-        if all(
-            image.sizes.get(axis) == length for axis, length in zip(series.axes, series.shape, strict=True)
-        ):
-            missing = Converted(_pixels(files, file, series), np.logical_not)
-            return image.with_raster(mask=rearranged(missing, series.axes, image.raster.axes))
+        candidates = [(beside, files.open(beside).pages.first)]
+    for file, page in candidates:
+        if all(image.sizes.get(axis) == length for axis, length in zip(page.axes, page.shape, strict=True)):
+            missing = Converted(pages.stack([(file, page)], page.shape), np.logical_not)
+            return image.with_raster(mask=rearranged(missing, page.axes, image.raster.axes))
     return image

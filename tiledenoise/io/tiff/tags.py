@@ -9,6 +9,7 @@ import tifffile
 
 from tiledenoise.io import geo
 from tiledenoise.io.dataset import Image, Metadata, Step, Tag
+from tiledenoise.io.tiff import exif
 from tiledenoise.io.tiff.pages import becomes_rgb, is_signed_lab
 from tiledenoise.io.units import METRES
 
@@ -87,6 +88,7 @@ def metadata(page: Any) -> Metadata:
         premultiplied=1 in page.extrasamples,
         dpi=dpi,
         icc=_bytes(page, ICC),
+        exif=exif.read(page),
         xmp=_bytes(page, XMP),
         orientation=int(orientation) if orientation in range(1, 9) else 1,
         geo=stored(page, geo.TAGS),

@@ -12,12 +12,12 @@ import numpy as np
 import tifffile
 
 from tiledenoise.io import geo, omexml, pyramid, storage
-from tiledenoise.io.dataset import Image
+from tiledenoise.io.dataset import Image, Tag
 from tiledenoise.io.inflate import fast_zlib
 from tiledenoise.io.regions import BLOCK_BYTES, Map, cells, grown
 from tiledenoise.io.sources import rearranged
 from tiledenoise.io.streaming import map_regions
-from tiledenoise.io.tiff import imagej, tags
+from tiledenoise.io.tiff import exif, imagej, tags
 from tiledenoise.io.tiff.pages import swap_lab_sign
 from tiledenoise.io.writer import METADATA, Output, Writer
 from tiledenoise.tiling.raster import Raster, Source
@@ -37,17 +37,8 @@ class Tiling:
     samples: int
     """Interleaved in each pixel."""
     dtype: np.dtype
+    predictor: int | None = None
     signed_lab: bool = False
-
-    @property
-    def predictor(self) -> int | None:
-        return (
-            3
-            if self.dtype.kind == "f"
-            else 2
-            if self.dtype.kind in "iu" and self.dtype.itemsize < 8
-            else None
-        )
 
     def encode(self, block: np.ndarray, interleaved: bool) -> list[bytes]:
         """The tiles of a block whose last axes are length, width and any interleaved samples."""
@@ -114,7 +105,11 @@ class Series:
     def _tiling(self, source: Source, dtype: np.dtype, samples: int, signed_lab: bool = False) -> Tiling:
         edge = 512 if samples * dtype.itemsize <= 16 else 256 if samples * dtype.itemsize <= 64 else 128
         length, width = (min(edge, -(-source.shape[self.axes.index(axis)] // 16) * 16) for axis in "YX")
-        return Tiling(length, width, samples, dtype, signed_lab)
+        # The predictor for real numbers is left to GeoTIFF, whose readers all know it.
+        predictor = 2 if dtype.kind in "iu" and dtype.itemsize < 8 else None
+        if dtype.kind == "f" and geo.is_located(self.image.meta.geo):
+            predictor = 3
+        return Tiling(length, width, samples, dtype, predictor, signed_lab)
 
     def write(self, tiff: Any, source: Source, map: Map, **options: Any) -> None:
         colours = tags.colour_options(self.image, self.samples, self.dtype)
@@ -160,7 +155,7 @@ class TiffWriter(Writer):
         mask = first.image.raster.mask
         shared = mask is not None and math.prod(mask.shape) == first.sizes["Y"] * first.sizes["X"]
         self.has_mask = shared and len(self.series) == 1 and first.pages == 1 and not self.is_imagej
-        self.keeps = METADATA - {"labels"} - (set() if self.has_mask else {"mask"})
+        self.keeps = METADATA - {"labels", "coordinates"} - (set() if self.has_mask else {"mask"})
 
     def _wants_ome(self) -> bool:
         def needs(image: Image) -> bool:
@@ -196,17 +191,19 @@ class TiffWriter(Writer):
             return
         # A third more for the pyramid, and deflate can expand noise slightly.
         size = sum(1.4 * math.prod(s.sizes.values()) * s.dtype.itemsize + 1024 * s.pages for s in self.series)
-        with tifffile.TiffWriter(output.path, bigtiff=size > _CLASSIC_BYTES, ome=False) as tiff:
+        camera = exif.Appendix(self.series[0].image.meta, size > _CLASSIC_BYTES)
+        with tifffile.TiffWriter(output.path, bigtiff=camera.bigtiff, byteorder="<", ome=False) as tiff:
             for number in range(len(self.series)):
-                self._write_series(tiff, output, number)
+                self._write_series(tiff, output, number, [] if number else camera.tags)
+        camera.add_to(output.path)
 
-    def _write_series(self, tiff: Any, output: Output, number: int) -> None:
+    def _write_series(self, tiff: Any, output: Output, number: int, camera: list[Tag]) -> None:
         series, map = self.series[number], output.map
         image, masks = series.image, []
         scratch = storage.join(output.scratch, "levels", str(number))
         for level, raster in enumerate(series.rasters(output.results[number], scratch, map)):
             if level == 0:
-                extra = tags.descriptive_tags(image, output.record_text)
+                extra = tags.descriptive_tags(image, output.record_text) + camera
                 options = self._description(output, number) | tags.resolution_options(image.meta)
                 options |= {"software": SOFTWARE, "subifds": series.levels - 1 if self.is_ome else None}
             else:
@@ -214,7 +211,7 @@ class TiffWriter(Writer):
                 options = {"subfiletype": _REDUCED, "metadata": None, "software": False}
             series.write(tiff, raster.pixels, map, extratags=tags.extratags(extra), **options)
             masks.append(raster.mask)
-        for level, mask in enumerate(masks if self.has_mask else ()):
+        for level, mask in enumerate(masks[: 1 if self.is_ome else None] if self.has_mask else ()):
             assert mask is not None
             series.write_mask(tiff, mask, map, _MASK | (_REDUCED if level else 0))
 

@@ -19,7 +19,7 @@ from tiledenoise.tiling.raster import Region
 
 SHARD_ABOVE = 2048
 """An array of more chunks than this is sharded."""
-_KEPT, _SCRATCH = ("lz4", 5), ("lz4", 1)
+_SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -55,15 +55,18 @@ def _fill_value(fill: float | None, dtype: np.dtype) -> Any:
     return int(fill) if fill and np.iinfo(dtype).min <= fill <= np.iinfo(dtype).max else 0
 
 
-def _document(
-    dtype: np.dtype, chunks: Shape, shards: Shape | None, version: int, codec: tuple[str, int]
-) -> Json:
-    blosc = {"cname": codec[0], "clevel": codec[1], "blocksize": 0}
+def _typesize(dtype: np.dtype, chunks: Sequence[int]) -> int:
+    """Blosc groups like bits of whole pixels, if the last axis is short enough to be their samples."""
+    return dtype.itemsize * (chunks[-1] if chunks[-1] <= 4 else 1)
+
+
+def _document(dtype: np.dtype, chunks: Shape, shards: Shape | None, version: int, shuffle: str) -> Json:
+    blosc = {"cname": "lz4", "clevel": 5, "blocksize": 0}
     if version == 2:
-        compressor = {"id": "blosc", **blosc, "shuffle": 1}
+        compressor = {"id": "blosc", **blosc, "shuffle": _SHUFFLES[shuffle]}
         layout = {"filters": None, "order": "C", "dimension_separator": "/"}
         return {"chunks": chunks, "dtype": dtype.newbyteorder("<").str, "compressor": compressor, **layout}
-    blosc |= {"shuffle": "shuffle", "typesize": dtype.itemsize}
+    blosc |= {"shuffle": shuffle, "typesize": _typesize(dtype, chunks)}
     codecs: list[Json] = [_LITTLE, {"name": "blosc", "configuration": blosc}]
     if shards:
         index = {"index_codecs": [_LITTLE, {"name": "crc32c"}], "index_location": "end"}
@@ -91,10 +94,10 @@ class ChunkArray(ZarrPixels):
         shards: Shape | None = None,
         *,
         version: int = 3,
-        codec: tuple[str, int] = _KEPT,
+        shuffle: str = "bitshuffle",
     ) -> None:
-        self.codec, self.version = codec, version
-        layout = _document(np.dtype(dtype), tuple(map(int, chunks)), shards, version, codec)
+        self.shuffle, self.version = shuffle, version
+        layout = _document(np.dtype(dtype), tuple(map(int, chunks)), shards, version, shuffle)
         self.document = {"zarr_format": version, "shape": list(map(int, shape)), **layout}
         super().__init__(path, Node(self.document, {}))
 
@@ -128,11 +131,9 @@ class ChunkArray(ZarrPixels):
 
         if values.shape != self.block:
             values = np.pad(values, [(0, c - n) for c, n in zip(self.block, values.shape, strict=True)])
-        name, level = self.codec
         content: Any = np.ascontiguousarray(values, self.stored)
-        return blosc_encode(
-            content, level, compressor=name, shuffle=1, typesize=content.itemsize, numthreads=1
-        )
+        options = {"shuffle": _SHUFFLES[self.shuffle], "typesize": _typesize(self.dtype, self.block)}
+        return blosc_encode(content, 5, compressor="lz4", numthreads=1, **options)
 
     def _encode_shard(self, values: np.ndarray) -> bytes:
         table = np.full([*(g // c for g, c in zip(self.grain, self.block, strict=True)), 2], ABSENT, "<u8")
@@ -162,11 +163,13 @@ def scratch_array(
     """A quickly compressed array for intermediate results. Nothing is created until a tile is assigned."""
     flat = chunk_shape(shape, axes.replace("Z", "z") if "Y" in axes else axes)
     if grain is None:
-        return ChunkArray(path, shape, dtype, flat, codec=_SCRATCH)
+        return ChunkArray(path, shape, dtype, flat, shuffle="shuffle")
     # One file per grain, in chunks small enough to read a row of TIFF tiles or a halo from.
     chunks = [_part(*lengths) for lengths in zip(grain, shape, flat, strict=True)]
     shards = tuple(-(-min(g, n) // c) * c for g, n, c in zip(grain, shape, chunks, strict=True))
-    return ChunkArray(path, shape, dtype, chunks, None if shards == tuple(chunks) else shards, codec=_SCRATCH)
+    return ChunkArray(
+        path, shape, dtype, chunks, None if shards == tuple(chunks) else shards, shuffle="shuffle"
+    )
 
 
 def _part(grain: int, length: int, ideal: int) -> int:

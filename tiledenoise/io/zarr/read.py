@@ -83,7 +83,9 @@ def _is_image(node: Node) -> bool:
 def _variable(tree: Tree, name: str) -> Image:
     node = tree.nodes[name]
     axes = variables.axes_of(node)
-    meta = replace(variables.metadata(tree, name, axes), native={"levels": [name]})
+    coordinates = [d for d in node.dimensions or () if d and name and child(parent(name), d) in tree.nodes]
+    native = {"levels": [name], "coordinates": coordinates}
+    meta = replace(variables.metadata(tree, name, axes), native=native)
     inherited = tree.nodes.get(parent(name), node).attributes | node.attributes
     meta = replace(meta, geo=meta.geo or attributes.geozarr_tags(inherited))
     return _image(tree, name or "0", axes, meta, name, variables.nodata_of(node))

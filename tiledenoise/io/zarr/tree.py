@@ -127,12 +127,15 @@ class Tree:
             self.nodes[name] = node
             if node.is_array:
                 return
-        for entry in self._entries(name, node):
-            member = child(name, entry)
-            place = storage.join(self.path, member)
-            if (found := load(place)) or storage.is_folder(place):
-                self._visit(member, found)
-            elif storage.can_list(place) or (entry.endswith(".xml") and storage.exists(place)):
+        places = {
+            (m := child(name, entry)): storage.join(self.path, m) for entry in self._entries(name, node)
+        }
+        found: dict[str, Node | None] = {}
+        storage.each(self.path, lambda member: found.update({member: load(places[member])}), places)
+        for member, place in places.items():
+            if found[member] or storage.is_folder(place):
+                self._visit(member, found[member])
+            elif storage.can_list(place) or (member.endswith(".xml") and storage.exists(place)):
                 self.loose.append(member)
 
     def _entries(self, name: str, node: Node | None) -> list[str]:

@@ -39,6 +39,7 @@ class ZarrWriter(Writer):
                 if layouts.ome_axes(image) is None:
                     reason = f"has only T, C and Z for the axes {image.raster.axes} as OME-Zarr"
                     self.refuse(reason, "write .zarr instead")
+            self.keeps = METADATA - {"coordinates"}
             self.layout = layouts.new_ome(dataset, self.dtypes, version, self.options.pyramid)
         elif source and not source.nodes[""].is_array and (dataset.kind != "Zarr" or not dataset.left_out):
             self.layout = Mirror(dataset, None).layout(self.dtypes)
