@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_GRACE_SECONDS = 2
+_GRACE_SECONDS = 3
 _QUEUE_GRACE_SECONDS = 20
 """Time to cancel the jobs in a queue."""
 

@@ -1,6 +1,5 @@
 """Starting or joining the cluster that a config describes, and leaving it tidily."""
 
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -10,15 +9,12 @@ from typing import Any
 
 from tiledenoise.io.storage import redact
 from tiledenoise.jobs.checks import check_versions
-from tiledenoise.jobs.config.cluster import LOOPBACK, QUEUES, Cluster
+from tiledenoise.jobs.config.cluster import QUEUES, Cluster
 from tiledenoise.jobs.progress import Progress
 from tiledenoise.tiling.workers import Workers, active_client, available_cores
 
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 60
-
-# Dask has malloc return freed memory at once, so that each tile would fault all its pages in again.
-_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 256 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
 
 
 def choose_cluster(workers: int | None, scheduler: str | None) -> Cluster | None:
@@ -69,12 +65,13 @@ def connect(cluster: Cluster | None, progress: Progress) -> Iterator[Workers]:
 def _join(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
     from distributed import Client
 
+    from tiledenoise.jobs.processes import started
     from tiledenoise.jobs.queues import submitted
 
     if cluster.kind == "scheduler":
         place: Any = cluster.address
     elif cluster.kind == "processes":
-        place = _processes(cluster, stack)
+        place = stack.enter_context(started(*expected_size(cluster)[1:], cluster.memory))
     else:
         place = stack.enter_context(submitted(cluster, progress))
     try:
@@ -88,31 +85,9 @@ def _join(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
     return client
 
 
-def _close(thing: Any) -> None:
-    with suppress(Exception):  # Closing what failed to start fails in turn, and would hide the cause.
-        thing.close(timeout=CONNECT_SECONDS)
-
-
-def _processes(cluster: Cluster, stack: ExitStack) -> Any:
-    import dask
-    from distributed import LocalCluster
-
-    _, processes, threads = expected_size(cluster)
-    key = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(
-        dask.config.set({key: dask.config.get(key) | _MALLOC, "distributed.worker.profile.enabled": False})
-    )
-    local = LocalCluster(
-        n_workers=processes,
-        threads_per_worker=threads,
-        memory_limit=cluster.memory or 0,
-        host=LOOPBACK,
-        dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
-    stack.callback(_close, local)
-    return local
+def _close(client: Any) -> None:
+    with suppress(OSError, RuntimeError):
+        client.close(timeout=CONNECT_SECONDS)
 
 
 def _wait(client: Any, count: int, patience: float | None) -> None:
