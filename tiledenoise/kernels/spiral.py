@@ -38,7 +38,7 @@ _FAR = 1e30
 
 
 class Rule(NamedTuple):
-    """In units of the noise. A patch's calm is 1 / (1 + variance / `knee`), the noise's variance aside."""
+    """In units of the noise. A patch's calm is 1 / (1 + (variance / `knee`)^2), the noise's aside."""
 
     bound: float
     """A pair whose lower bound exceeds this is ruled out."""
@@ -130,7 +130,7 @@ def _cut_patch(grid: Grid, samples: int, weights: np.ndarray) -> _Patch:
 
 @stage
 def _to_directions(features: Features, volume: int, rule: Rule) -> None:
-    """Mark flat zones by a variance of -1, take the noise off the others, and normalise the gradients.
+    """Take the noise off each variance v, store it as -1 - v in flat zones, and normalise the gradients.
 
     A weak gradient's direction is NaN, which no comparison rules out.
     """
@@ -149,7 +149,8 @@ def _to_directions(features: Features, volume: int, rule: Rule) -> None:
 def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Stretch) -> None:
     for x in range(0, width, LANES):
         marked = load(variances, at + x)
-        calm = rule.knee / (rule.knee + maximum(marked, -1 - marked))
+        busy = maximum(marked, -1 - marked) / rule.knee
+        calm = 1 / fma(busy, busy, 1)
         decay = fma(calm, rule.calm_decay - rule.busy_decay, rule.busy_decay)
         store(stretch.slope, x, -1 / math.log(2) / maximum(decay, 1 / _FAR))
         store(stretch.objective, x, fma(calm, rule.calm_objective - rule.busy_objective, rule.busy_objective))

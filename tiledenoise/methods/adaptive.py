@@ -72,19 +72,20 @@ class Adaptive(Filter):
 def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
     """The thesis's constants, in 8-bit units. The objective and the decay are fitted to its Table 4."""
     sigma, (radius, search) = min(max(scene.sigma, 1e-9), 1e9), options.radii(3, 10)
-    decay = (10 / sigma) ** (0.4 if options.adaptive_decay else 1)  # the baseline's h^2 is 10 sigma
+    baseline = 10 / sigma  # h^2 = 10 sigma
+    unit = 20 / 30 / sigma  # the thesis's gradient masks over their 20 taps, as a slope per pixel
     return Adaptive(
         patch=scene.patch(radius),
         search=scene.search(search),
         spread=GAUSSIAN_SPREAD,
         published_bound=True,
         bound=0.5,
-        steep=6 / sigma,
+        steep=6 * unit,
         angle=math.pi / 6,
-        knee=50 / sigma**2,
-        objectives=(8, 0.3),
-        decays=(decay, 1.2 * decay if options.adaptive_decay else decay),
-        flat=(80 / sigma**2, 3 / sigma, 0.3),
+        knee=0.27,
+        objectives=(18, min(0.145 * sigma, 18)),
+        decays=(2.7, baseline**0.3) if options.adaptive_decay else (baseline, baseline),
+        flat=(80 / sigma**2, 3 * unit, 0.3),
     )
 
 

@@ -90,7 +90,7 @@ def _decorrelate(tile: np.ndarray) -> np.ndarray:
 
 def _band_filter(scene: Scene, h: float, options: MhnlmOptions) -> Nlm:
     """Blockwise NLM: every pair of patches votes for all its pixels."""
-    radius, search = (3, 5) if options.paper else (2, 3)
+    radius, search = (3, 5 if options.paper else 4)
     return Nlm(
         patch=scene.patch(radius),
         search=scene.search(search if scene.ndim > 1 else 3 * search),
@@ -104,15 +104,15 @@ def _band_filter(scene: Scene, h: float, options: MhnlmOptions) -> Nlm:
 
 def tune(options: MhnlmOptions, scene: Scene) -> Filter:
     """The paper preset keeps the published structure. Its constants, like the default's, are our own."""
-    radius, search = options.radii(1, 7 if options.paper else 6 if scene.ndim > 1 else 12)
+    radius, search = options.radii(1, 7 if scene.ndim > 1 else 12)
     if options.paper:
         fine, coarse, h = 1.0, 1.0, 0.6
     elif scene.ndim == 1:
         fine, coarse, h = 2.4, 1.2, 1.0
     elif scene.samples > 1:
-        fine, coarse, h = 1.1, 0.5, 0.45
+        fine, coarse, h = 1.0, 0.5, 0.45
     else:
-        fine, coarse, h = 1.5, 0.5 if scene.level <= 15 else 0.85, 0.62
+        fine, coarse, h = 1.2, 0.5 if scene.level <= 15 else 0.85, 0.6 if scene.level <= 15 else 0.55
     bands = [_band_filter(scene, coarse if level else fine, options) for level in range(options.levels)]
     wavelet = options.wavelet or "bior1.3"
     final = Nlm(
@@ -121,7 +121,7 @@ def tune(options: MhnlmOptions, scene: Scene) -> Filter:
         h=max(h * options.factor, 1e-9),
         votes=0 if options.paper else 1,
         rounded=not options.paper and options.search_radius is None,
-        falloff=None if options.paper else 0.6 if scene.level <= 15 else 1.2,
+        falloff=None if options.paper else 0.55 if scene.level <= 15 else 0.9,
         self_weight=4 / 3 if options.paper else 2 if scene.level <= 15 else 1.6,
         self_is_relative=True,
     )

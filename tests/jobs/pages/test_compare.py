@@ -48,7 +48,9 @@ def test_channels_get_their_own_noise_and_mask(joint):
         np.testing.assert_array_equal(shown, as_shown(after[:32, :32], before[:32, :32]))
 
 
-@pytest.mark.parametrize(("axes", "shape"), [("X", (301,)), ("YX", (1, 1)), ("YXS", (9, 40, 3)), ("ZYX", (7, 29, 34))])
+@pytest.mark.parametrize(
+    ("axes", "shape"), [("X", (301,)), ("YX", (1, 1)), ("YXS", (9, 40, 3)), ("ZYX", (7, 29, 34))]
+)
 def test_any_axes(axes, shape):
     page = page_of(Raster(noisy(shape), axes), sigma=15)
     (before,), (after,) = page.pictures("input"), page.pictures("result")

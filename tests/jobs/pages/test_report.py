@@ -61,10 +61,21 @@ def test_any_axes(axes, shape, pictures, shown):
 
 @pytest.mark.parametrize(
     ("dtype", "scale", "offset"),
-    [("u1", 1, 0), (">i2", -100, 0), ("u8", 1e15, 0), ("f2", 1, 0), ("f4", 1e-30, 0), ("f8", 5e305, 0), ("u2", 1, 6e4)],
+    [
+        ("u1", 1, 0),
+        (">i2", -100, 0),
+        ("u8", 1e15, 0),
+        ("f2", 1, 0),
+        ("f4", 1e-30, 0),
+        ("f8", 5e305, 0),
+        ("u2", 1, 6e4),
+    ],
 )
 def test_any_dtype_and_units(dtype, scale, offset):
-    before, after = ((each.clip(0, 255).astype(float) * scale + offset).astype(dtype) for each in (noisy((60, 70)), clean((60, 70))))
+    before, after = (
+        (each.clip(0, 255).astype(float) * scale + offset).astype(dtype)
+        for each in (noisy((60, 70)), clean((60, 70)))
+    )
     page = report(before, after, noise=NoiseModel.white(15 * abs(scale)))
     assert abs(correlation(page.pictures("after")[0], clean((60, 70)))) > 0.995
     assert not re.search(r"\b(nan|inf)\b", page.text + str(page.find("circle") + page.find("polyline")))
@@ -110,7 +121,9 @@ def test_a_terapixel_image_costs_a_few_crops():
 def test_text_stays_text_and_credentials_stay_out():
     text = '</title><script>alert("x")</script> & {{ 7 * 7 }} é'
     outcome = Outcome.of(text, Raster(noisy((9, 9)), "YX"), clean((9, 9)), WHITE)
-    html = report_page(text, [outcome] * 2, {text: {text: text, "source": "s3://me:secret@bucket/a?sig=secret"}})
+    html = report_page(
+        text, [outcome] * 2, {text: {text: text, "source": "s3://me:secret@bucket/a?sig=secret"}}
+    )
     page = Page(html)
     assert page.text.count(text) == 7
     assert len(page.find("script")) == 1

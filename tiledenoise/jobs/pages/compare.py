@@ -1,7 +1,6 @@
 """The methods and strengths side by side on one crop, with the time that each would take on the whole."""
 
 import math
-
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
