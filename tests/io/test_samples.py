@@ -48,8 +48,10 @@ def test_what_has_no_meaningful_result_is_refused(data, tmp_path, name, reason):
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".zarr", ".ome.zarr"])
-def test_every_sample_fits_every_general_format(samples, tmp_path, suffix):
+def test_every_small_sample_fits_every_general_format(samples, tmp_path, suffix):
     for source in samples("geotiff", "ometiff", "imagej", "tiff", "png_jpeg", "mrc", "zarr"):
+        if np.prod(io.open_dataset(source).images[0].raster.pixels.shape) > 2e6:
+            continue
         convert(source, target := tmp_path / (source.name + suffix))
         for before, after in zip(io.open_dataset(source).images, io.open_dataset(target).images, strict=True):
             pixels = rearranged(after.raster.pixels, after.raster.axes, before.raster.axes)

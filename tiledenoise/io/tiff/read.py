@@ -165,8 +165,8 @@ def _axes(series: Any, meta: Metadata, notes: list[str]) -> str:
 
 def _pixels(files: Files, path: str, series: Any, fill: float = 0) -> Source:
     key = series.keyframe
-    if series.is_truncated and pages.is_raw(key):  # one directory, followed by all planes
-        offset, dtype = key.dataoffsets[0], key.dtype.newbyteorder(key.parent.byteorder)
+    if pages.is_raw(key) and series.dataoffset is not None:  # in one piece, perhaps with one directory
+        offset, dtype = series.dataoffset, key.dtype.newbyteorder(key.parent.byteorder)
         check_length(path, offset + math.prod(series.shape) * dtype.itemsize, key.parent.filehandle.size)
         return Raw(path, offset, series.shape, dtype)
     planes = [None if page is None else (files.path_of(page, path), page) for page in series]
