@@ -11,11 +11,12 @@ import numpy as np
 from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.matching import STEP, Grid, is_reference
 from tiledenoise.kernels.octets import load8, load_square, splat8, total
-from tiledenoise.kernels.ridge import ridge
+from tiledenoise.kernels.ridge import gram, ridge
 from tiledenoise.kernels.shrinkage import threshold, wiener
-from tiledenoise.kernels.simd import fma, maximum, scratch, store
+from tiledenoise.kernels.simd import fma, scratch, store, where
 
 RULES = ("threshold", "wiener", "ridge")
+_THRESHOLD, _RIDGE = 0, 2
 _TAPER = np.kaiser(8, 2).astype(np.float32)
 
 
@@ -31,12 +32,18 @@ class _Space(NamedTuple):
     places: np.ndarray
     noisy: np.ndarray
     pilot: np.ndarray
-    columns: np.ndarray
-    upper: np.ndarray
+    scales: np.ndarray
 
 
 def find_noise(
-    rule: str, size: int, factor: float, noisy: np.ndarray, pilot: np.ndarray, grid: Grid, matches: np.ndarray, variances: np.ndarray
+    rule: str,
+    size: int,
+    factor: float,
+    noisy: np.ndarray,
+    pilot: np.ndarray,
+    grid: Grid,
+    matches: np.ndarray,
+    variances: np.ndarray,
 ) -> np.ndarray:
     """The noise in a 2-D plane, by one of `RULES` on the first `size` patches of each group in `matches`.
 
@@ -47,11 +54,11 @@ def find_noise(
     pitch = noisy.shape[1]
     noise, weights = np.zeros((2, noisy.size + 8), np.float32)
     ranks = (1 / (1 + 3 * np.arange(size) / size)).astype(np.float32)  # a poorer match is estimated less well
-    space = _Space(np.empty(size, np.int64), *(scratch(size * n) for n in (64, 64, 64, size)))
+    space = _Space(np.empty(size, np.int64), *(scratch(size * n) for n in (64, 64, 1)))
     variances = np.ascontiguousarray(variances.T, np.float32)
     settings = _Settings(RULES.index(rule), np.float32(factor), variances, ranks, np.outer(_TAPER, _TAPER))
     _filter(settings, noisy, pilot, grid, matches, dy * pitch + dx, space, noise, weights)
-    _normalise(noise, weights, _TAPER, pitch, len(noisy), scratch(pitch + 24))
+    _normalise(noise, weights, _TAPER, noisy, pilot, scratch(pitch + 24))
     return noise[: noisy.size].reshape(noisy.shape)
 
 
@@ -73,7 +80,15 @@ def _mean(plane: np.ndarray, at: int) -> float:
 
 @kernel
 def _filter(
-    settings: _Settings, noisy: np.ndarray, pilot: np.ndarray, grid: Grid, matches: np.ndarray, shifts: np.ndarray, space: _Space, noise: np.ndarray, weights: np.ndarray
+    settings: _Settings,
+    noisy: np.ndarray,
+    pilot: np.ndarray,
+    grid: Grid,
+    matches: np.ndarray,
+    shifts: np.ndarray,
+    space: _Space,
+    noise: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     rule, factor, variances, ranks, window = settings
     pitch, places = noisy.shape[1], space.places
@@ -86,15 +101,17 @@ def _filter(
             for k in range(size):
                 places[k] = corner + shifts[group[k]]
             centre = _mean(pilot, places[0])
-            _gather(noisy, places, centre, space.noisy)
-            if rule == 0:
-                weight = threshold(space.noisy, size, variances, factor)
-            else:
+            if rule != _THRESHOLD:
                 _gather(pilot, places, centre, space.pilot)
-                if rule == 1:
-                    weight = wiener(space.noisy, space.pilot, size, variances, factor)
-                else:
-                    weight = ridge(space.noisy, space.pilot, size, factor, space.columns, space.upper)
+            if rule == _RIDGE:  # in the space that the noisy group will take, so that all fits the cache
+                gram(space.pilot, size, space.noisy)
+            _gather(noisy, places, centre, space.noisy)
+            if rule == _THRESHOLD:
+                weight = threshold(space.noisy, size, variances, factor)
+            elif rule == _RIDGE:
+                weight = ridge(space.noisy, space.pilot, size, factor, space.scales)
+            else:
+                weight = wiener(space.noisy, space.pilot, size, variances, factor)
             for k in range(size):
                 share, place = weight * ranks[k], places[k]
                 weights[place] += share
@@ -104,8 +121,11 @@ def _filter(
 
 
 @kernel
-def _normalise(noise: np.ndarray, weights: np.ndarray, taper: np.ndarray, pitch: int, rows: int, line: np.ndarray) -> None:
+def _normalise(
+    noise: np.ndarray, weights: np.ndarray, taper: np.ndarray, noisy: np.ndarray, pilot: np.ndarray, line: np.ndarray
+) -> None:
     """Divide by the weights, which were left at each patch's corner and are spread by the window here."""
+    rows, pitch = noisy.shape
     for y in range(7, rows):
         for x in range(0, pitch, 8):
             sums = splat8(0)
@@ -116,4 +136,5 @@ def _normalise(noise: np.ndarray, weights: np.ndarray, taper: np.ndarray, pitch:
             sums = splat8(0)
             for k in range(8):
                 sums = fma(load8(line, 8 + x - k), taper[k], sums)
-            store(noise, y * pitch + x, load8(noise, y * pitch + x) / maximum(sums, 1e-20))
+            at = y * pitch + x  # what no group reaches keeps the pilot
+            store(noise, at, where(sums > 0, load8(noise, at) / sums, load8(noisy, at) - load8(pilot, at)))

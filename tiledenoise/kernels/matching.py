@@ -16,6 +16,7 @@ from tiledenoise.kernels.simd import fma, lane_bits, scratch, store
 
 STEP = 4
 _STRIP = 32  # patches side by side whose cells are kept, within the second-level cache
+_BEYOND = 12  # how far outside the image results are still wanted, for filters that wrap this one
 _FAR = np.float32(1e35)
 _POINTS = {
     16: [(y, x) for y in range(4) for x in range(4)],
@@ -35,14 +36,26 @@ class Grid(NamedTuple):
     phase: int
     radius: int
     """Candidates lie from -radius to radius - 1 away. A multiple of 4."""
+    edges: tuple[int, int, int, int]
+    """The image's top, bottom, left and right, in the plane. Beyond them it is mirrored."""
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], origin: tuple[int, int], every: int, radius: int) -> "Grid":
-        """All that have their candidates within a plane, on a lattice that is anchored to the image."""
-        top, left = (radius + -(start + radius) % STEP for start in origin)
-        rows, columns = ((n - radius - 7 - first) // STEP + 1 for n, first in zip(shape, (top, left), strict=True))
-        phase = ((origin[1] + left) // STEP + (origin[0] + top) // STEP * (every // 2)) % every
-        return cls(top, left, rows, columns, every, phase, radius)
+    def of(
+        cls, shape: tuple[int, ...], origin: tuple[int, int], image: tuple[int, int], every: int, radius: int, shift: int
+    ) -> "Grid":
+        """All in or near the `image` whose candidates lie in a plane that starts at `origin` in it.
+
+        The lattice is anchored to the image, and moved by `shift` along both axes.
+        """
+        firsts, counts = [], []
+        for length, start, extent in zip(shape, origin, image, strict=True):
+            first, last = max(radius, -start - _BEYOND - 8), min(length - radius - 7, extent - start + _BEYOND)
+            first += (shift - start - first) % STEP
+            firsts.append(first)
+            counts.append(max((last - first) // STEP + 1, 0))
+        y, x = ((start + first) // STEP for start, first in zip(origin, firsts, strict=True))
+        edges = (-origin[0], image[0] - origin[0], -origin[1], image[1] - origin[1])
+        return cls(firsts[0], firsts[1], counts[0], counts[1], every, (x + y * (every // 2)) % every, radius, edges)
 
 
 @inline
@@ -58,8 +71,8 @@ def match(guide: np.ndarray, grid: Grid, size: int, points: int) -> np.ndarray:
     is how many of a cell's 16 pixels are compared: 4 are enough on a smooth guide.
     """
     count, pitch = (2 * grid.radius) ** 2, guide.shape[1]
-    biases = np.ones(count, np.float32)  # away from the denormals, and above the patch's own
-    biases[grid.radius * (2 * grid.radius + 1)] = 0.5
+    biases = np.ones((2, count), np.float32)  # away from the denormals, and above the patch's own
+    biases[0, grid.radius * (2 * grid.radius + 1)] = 0.5
     tags = np.arange(count, dtype=np.int32).view(np.float32)
     places = np.array([y * pitch + x for y, x in _POINTS[points]])
     out = np.empty((grid.rows, -(-grid.columns // grid.every), size), np.uint16)
@@ -73,7 +86,12 @@ def _cell_distances(guide: np.ndarray, at: int, places: np.ndarray, radius: int,
     pitch, side = guide.shape[1], 2 * radius
     for first in range(0, len(places), 4):
         p0, p1, p2, p3 = places[first], places[first + 1], places[first + 2], places[first + 3]
-        r0, r1, r2, r3 = peek(guide, at + p0), peek(guide, at + p1), peek(guide, at + p2), peek(guide, at + p3)
+        r0, r1, r2, r3 = (
+            peek(guide, at + p0),
+            peek(guide, at + p1),
+            peek(guide, at + p2),
+            peek(guide, at + p3),
+        )
         for x in range(0, side, 8):
             for y in range(side):
                 i = at + (y - radius) * pitch + x - radius
@@ -128,9 +146,38 @@ def _select(keys: np.ndarray, bits: int, limit: float, few: np.ndarray, out: np.
     return limit
 
 
+@inline
+def _side(corner: int, start: int, stop: int) -> int:
+    return int(corner + 4 >= start) + int(corner + 4 > stop)
+
+
+@stage
+def _biases_at(grid: Grid, y: int, x: int, biases: np.ndarray) -> int:
+    """The row of `biases` to add to a patch's distances. Mirror images come last, since they repeat noise."""
+    top, bottom, left, right = grid.edges
+    radius = grid.radius
+    if top + radius <= y < bottom - radius - 4 and left + radius <= x < right - radius - 4:
+        return 0
+    for dy in range(2 * radius):
+        across = _side(y + dy - radius, top, bottom) != _side(y, top, bottom)
+        for dx in range(2 * radius):
+            mirrored = across | (_side(x + dx - radius, left, right) != _side(x, left, right))
+            biases[1, dy * 2 * radius + dx] = np.float32(1e4) if mirrored else biases[0, dy * 2 * radius + dx]
+    return 1
+
+
 @kernel
 def _match(
-    guide: np.ndarray, grid: Grid, places: np.ndarray, biases: np.ndarray, tags: np.ndarray, bits: int, cells: np.ndarray, keys: np.ndarray, few: np.ndarray, out: np.ndarray
+    guide: np.ndarray,
+    grid: Grid,
+    places: np.ndarray,
+    biases: np.ndarray,
+    tags: np.ndarray,
+    bits: int,
+    cells: np.ndarray,
+    keys: np.ndarray,
+    few: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     count = len(keys)
     limit = np.float32(32)
@@ -141,7 +188,10 @@ def _match(
                 _cell_distances(guide, at, places, grid.radius, cells[x, y % 2])
                 if x and y and is_reference(grid, y - 1, left + x - 1):
                     four = cells[x - 1 :]
+                    bias = biases[_biases_at(grid, grid.top + STEP * (y - 1), grid.left + STEP * (left + x - 1), biases)]
                     for i in range(0, count, 8):
-                        distance = (load8(four, i) + load8(four, count + i)) + (load8(four, 2 * count + i) + load8(four, 3 * count + i))
-                        store(keys, i, tagged(distance + load8(biases, i), bits, load8(tags, i)))
+                        distance = (load8(four, i) + load8(four, count + i)) + (
+                            load8(four, 2 * count + i) + load8(four, 3 * count + i)
+                        )
+                        store(keys, i, tagged(distance + load8(bias, i), bits, load8(tags, i)))
                     limit = _select(keys, bits, limit, few, out[y - 1, (left + x - 1) // grid.every])

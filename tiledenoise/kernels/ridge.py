@@ -5,7 +5,7 @@ With the pilot's patches as the rows of X and the noisy ones as the rows of Y, t
     penalty (X X' + penalty I)^-1 Y
 
 The system is solved by Cholesky's method, with Y carried along as further columns. The group's size is a
-multiple of 16.
+multiple of 16, up to 64.
 """
 
 import numpy as np
@@ -18,11 +18,13 @@ _CONDITION = np.float32(2e-6)  # the least penalty, as a share of the trace, tha
 
 
 @stage
-def _gram(pilot: np.ndarray, size: int, columns: np.ndarray, out: np.ndarray) -> None:
-    """The upper triangle of X X', in pieces of 4 by 16."""
+def gram(pilot: np.ndarray, size: int, columns: np.ndarray) -> None:
+    """Replace X by the upper triangle of X X', in pieces of 4 by 16. `columns` is scratch."""
     for patch in range(0, size, 8):
         for pixel in range(0, 64, 8):
-            store_square(columns, pixel * size + patch, size, transposed(load_square(pilot, patch * 64 + pixel, 64)))
+            store_square(
+                columns, pixel * size + patch, size, transposed(load_square(pilot, patch * 64 + pixel, 64))
+            )
     for i in range(0, size, 4):
         for j in range(i // 16 * 16, size, 16):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat8(0)
@@ -31,17 +33,31 @@ def _gram(pilot: np.ndarray, size: int, columns: np.ndarray, out: np.ndarray) ->
                 x0, x1 = peek(columns, at + i), peek(columns, at + i + 1)
                 x2, x3 = peek(columns, at + i + 2), peek(columns, at + i + 3)
                 a0, a1, a2, a3 = fma(x0, left, a0), fma(x1, left, a1), fma(x2, left, a2), fma(x3, left, a3)
-                b0, b1, b2, b3 = fma(x0, right, b0), fma(x1, right, b1), fma(x2, right, b2), fma(x3, right, b3)
+                b0, b1, b2, b3 = (
+                    fma(x0, right, b0),
+                    fma(x1, right, b1),
+                    fma(x2, right, b2),
+                    fma(x3, right, b3),
+                )
             for k, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                store(out, (i + k) * size + j, a)
-                store(out, (i + k) * size + j + 8, b)
+                store(pilot, (i + k) * size + j, a)
+                store(pilot, (i + k) * size + j + 8, b)
 
 
 @inline
 def _less(rows: Square, factor: Vector, group: np.ndarray, at: int) -> Square:
     """rows - factor * (the patch at `at`)."""
     r, p, f = rows, load_square(group, at, 8), -factor
-    return (fma(f, p[0], r[0]), fma(f, p[1], r[1]), fma(f, p[2], r[2]), fma(f, p[3], r[3]), fma(f, p[4], r[4]), fma(f, p[5], r[5]), fma(f, p[6], r[6]), fma(f, p[7], r[7]))
+    return (
+        fma(f, p[0], r[0]),
+        fma(f, p[1], r[1]),
+        fma(f, p[2], r[2]),
+        fma(f, p[3], r[3]),
+        fma(f, p[4], r[4]),
+        fma(f, p[5], r[5]),
+        fma(f, p[6], r[6]),
+        fma(f, p[7], r[7]),
+    )
 
 
 @inline
@@ -50,22 +66,24 @@ def _times(r: Square, f: float) -> Square:
 
 
 @stage
-def ridge(noisy: np.ndarray, pilot: np.ndarray, size: int, factor: float, columns: np.ndarray, upper: np.ndarray) -> float:
-    """Replace the noisy group by its noise, and return the group's weight. The last two arrays are scratch."""
-    _gram(pilot, size, columns, upper)
+def ridge(noisy: np.ndarray, upper: np.ndarray, size: int, factor: float, scales: np.ndarray) -> float:
+    """Given the pilot's `gram`, replace the noisy group by its noise, and return the group's weight."""
     trace = np.float32(0)
     for i in range(size):
         trace += upper[i * (size + 1)]
     penalty = np.float32(64) * factor
     floor = max(penalty, _CONDITION * trace)
-    scales, freedom = columns, np.float32(1)
+    freedom = np.float32(1)
     for i in range(size):  # U' U = X X' + floor I, and forwards through U'
         for j in range(i // 16 * 16, size, 16):
             a, b, c, d = load8(upper, i * size + j), load8(upper, i * size + j + 8), splat8(0), splat8(0)
             for at in range(0, i // 2 * 2 * size, 2 * size):
                 first, second = -peek(upper, at + i), -peek(upper, at + size + i)
                 a, b = fma(first, load8(upper, at + j), a), fma(first, load8(upper, at + j + 8), b)
-                c, d = fma(second, load8(upper, at + size + j), c), fma(second, load8(upper, at + size + j + 8), d)
+                c, d = (
+                    fma(second, load8(upper, at + size + j), c),
+                    fma(second, load8(upper, at + size + j + 8), d),
+                )
             if i % 2:
                 at = (i - 1) * size
                 last = -peek(upper, at + i)

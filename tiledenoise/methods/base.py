@@ -75,6 +75,8 @@ class Scene:
     """The distance between planes, in pixels."""
     frames: int = 0
     """If not 0, Z is time: search this many frames either way, with patches that lie within one."""
+    shape: Triple = (2**40, 2**40, 2**40)
+    """The whole image's. Beyond it, tiles hold its mirror image."""
     spectrum: Spectrum | None = None
     """How the noise is spread over frequencies and colour samples, if it is not white."""
 

@@ -6,7 +6,7 @@ better than any of them.
 """
 
 from collections import Counter
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -33,11 +33,10 @@ class Rule(NamedTuple):
 class Round(NamedTuple):
     rules: tuple[Rule, ...]
     radius: int
-    every: int = 4
+    every: int
     """One in this many of the patches on a 4-pixel grid leads a group."""
     match_noisy: bool = False
     """Match on the noisy image, so that the round's errors are independent of the estimate's."""
-    points: int = 4
     noise: float = 1.0
     """The share of the removed noise that is put back to make the round's input."""
 
@@ -49,6 +48,7 @@ class Round(NamedTuple):
 class Collaborative(Filter):
     pilot: AnyFilter
     rounds: tuple[Round, ...]
+    image: tuple[int, int]
     variances: tuple[tuple[float, ...], ...]
     """For luminance and each chrominance, the noise's variance in the 64 coefficients of a patch's DCT."""
 
@@ -66,21 +66,25 @@ class Collaborative(Filter):
         estimate = _mixed(basis, self.pilot(tile, corner, tally))
         noisy = _mixed(basis, crop(tile, self.pilot.halo))
         for number, each in enumerate(self.rounds):
-            shifted = _moved(corner, (0, 3, 7), number)  # each round has its own grid
-            estimate = np.ascontiguousarray(crop(self._round(each, noisy, estimate, shifted), each.reach))
+            shift = 3 * number % 4  # each round has its own lattice
+            grid = kernels.matching.Grid.of(noisy.shape[2:], corner[1:], self.image, each.every, each.radius, shift)
+            estimate = np.ascontiguousarray(crop(self._round(each, grid, noisy, estimate), each.reach))
             noisy, corner = np.ascontiguousarray(crop(noisy, each.reach)), _moved(corner, each.reach, 1)
         return estimate if len(tile) == 1 else crop(tile, self.halo) + _mixed(basis.T, estimate - noisy)
 
-    def _round(self, each: Round, noisy: np.ndarray, estimate: np.ndarray, corner: Triple) -> np.ndarray:
-        grid = kernels.matching.Grid.of(noisy.shape[2:], corner[1:], each.every, each.radius)
-        guide, points = (noisy, 16) if each.match_noisy else (estimate, each.points)
+    def _round(self, each: Round, grid: Any, noisy: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        guide, points = (noisy, 16) if each.match_noisy else (estimate, 4)
         matches = kernels.matching.match(guide[0, 0], grid, max(rule.size for rule in each.rules), points)
         result = estimate.copy()
-        for plane, pilot, out, variances in zip(noisy[:, 0], estimate[:, 0], result[:, 0], self.variances, strict=True):
+        for plane, pilot, out, variances in zip(
+            noisy[:, 0], estimate[:, 0], result[:, 0], self.variances, strict=True
+        ):
             removed = (plane - pilot) * np.float32(each.noise)
             source, table = pilot + removed, np.reshape(variances, (8, 8))
             for name, size, factor, step in each.rules:
-                noise = kernels.groups.find_noise(name, size, factor * each.noise**2, source, pilot, grid, matches, table)
+                noise = kernels.groups.find_noise(
+                    name, size, factor * each.noise**2, source, pilot, grid, matches, table
+                )
                 noise -= removed
                 noise *= np.float32(step)
                 out -= noise
@@ -107,29 +111,44 @@ def _mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     return out
 
 
-_THRESHOLD = Round((Rule("threshold", 16, 7.3, 0.6),), 12, every=2, match_noisy=True)
 _ROUNDS = {
-    "fast": (Round((Rule("wiener", 8, 0.7, 0.5), Rule("ridge", 16, 0.8, 0.5)), 8, every=2),),
+    "fast": (
+        Round((Rule("threshold", 8, 7.3, 0.6),), radius=8, every=2, match_noisy=True),
+        Round((Rule("ridge", 32, 0.8, 1.05),), radius=12, every=3),
+    ),
     "balanced": (
-        _THRESHOLD,
-        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 32, 1.0, 0.5)), 12),
-        Round((Rule("ridge", 64, 1.5, 1.3),), 16, noise=0.5),
+        Round((Rule("threshold", 16, 6.8, 0.68),), radius=16, every=2, match_noisy=True),
+        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 32, 1.0, 0.53)), radius=16, every=3),
+        Round((Rule("ridge", 64, 1.55, 1.3),), radius=20, every=3, noise=0.45),
+    ),
+    "best": (
+        Round((Rule("threshold", 16, 6.8, 0.68),), radius=16, every=1, match_noisy=True),
+        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 48, 1.0, 0.5)), radius=16, every=2),
+        Round((Rule("ridge", 64, 1.5, 1.25),), radius=20, every=2, noise=0.5),
+        Round((Rule("ridge", 64, 2.2, 1.3),), radius=20, every=2, noise=0.25),
+    ),
+    # The two steps of BM3D (Dabov, Foi, Katkovnik and Egiazarian).
+    "paper": (
+        Round((Rule("threshold", 16, 2.7**2, 1),), radius=20, every=1, match_noisy=True),
+        Round((Rule("wiener", 32, 1, 1),), radius=20, every=1),
     ),
 }
 
 
 def tune(options: CollaborativeOptions, scene: Scene) -> Filter:
-    signal = scene.ndim == 1  # it has no 8x8 patches
-    pilot = nlm.tune(nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius), scene)
-    if signal:
-        return pilot
+    first = nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius)
+    if scene.ndim == 1:  # a signal has no 8x8 patches
+        return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), scene)
+    # A pilot should keep detail, at the price of some noise: later rounds cannot bring back what it loses.
+    pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), scene)
     rounds = []
-    for each in _ROUNDS[options.effort]:
+    for each in _ROUNDS["paper" if options.paper else options.effort]:
         radius = each.radius if options.search_radius is None else max(-(-options.search_radius // 4) * 4, 8)
-        rules = tuple(rule._replace(factor=rule.factor * options.factor**2) for rule in each.rules)
+        factors = (min(max(rule.factor * options.factor**2, 1e-9), 1e9) for rule in each.rules)
+        rules = tuple(rule._replace(factor=factor) for rule, factor in zip(each.rules, factors, strict=True))
         rounds.append(each._replace(rules=rules, radius=radius))
     variances = tuple(map(tuple, scene.variances(8).reshape(-1, 64).tolist()))
-    return Collaborative(pilot=pilot, rounds=tuple(rounds), variances=variances)
+    return Collaborative(pilot=pilot, rounds=tuple(rounds), image=scene.shape[1:], variances=variances)
 
 
 METHOD = Method("Groups of similar patches filtered together: the best quality.", CollaborativeOptions, tune)

@@ -86,6 +86,7 @@ class Tuner:
             level=level,
             sigma=math.hypot(*(noise.sigma for noise in noises)) / math.sqrt(len(noises)),
             z_step=self.z_step,
+            shape=self.layout.to_space(self.layout.shape, 1),
             frames=self.request.options.temporal_radius if in_time else 0,
         )
         options = self.request.options
