@@ -83,8 +83,8 @@ def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
         steep=6 * unit,
         angle=math.pi / 6,
         knee=0.27,
-        objectives=(18, min(0.145 * sigma, 18)),
-        decays=(2.7, baseline**0.3) if options.adaptive_decay else (baseline, baseline),
+        objectives=(18, min(1.5 * (sigma / 10) ** 1.2, 18)),
+        decays=(2.7, min(baseline**0.45, 1.13)) if options.adaptive_decay else (baseline, baseline),
         flat=(80 / sigma**2, 3 * unit, 0.3),
     )
 
