@@ -77,6 +77,8 @@ class Scene:
     """If not 0, Z is time: search this many frames either way, with patches that lie within one."""
     shape: Triple = (2**40, 2**40, 2**40)
     """The whole image's. Beyond it, tiles hold its mirror image."""
+    halvings: int = 0
+    """How often the image has been halved. The halo doubles each time, so a method may want a simpler filter."""
     spectrum: Spectrum | None = None
     """How the noise is spread over frequencies and colour samples, if it is not white."""
 

@@ -14,7 +14,7 @@ from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
 
-P = dict(floor=0.4, boost=1.2, cboost=1.0, depth=2, wdepth=0, keep=0.7, wkeep=0.7, wboost=1.0, lev=1.0)
+P = dict(floor=0.2, boost=1.15, cboost=1.0, depth=2, wdepth=0, keep=0.85, wkeep=0.7, wboost=1.0, lev=3.0)
 Tune = Callable[[Scene], Filter]
 
 
@@ -56,6 +56,6 @@ def _at_scales(tune: Tune, scene: Scene, spectrum: Spectrum, depth: int, boost, 
     fine = Balanced(inner=tune(here), luminance=luminance, chrominance=chrominance)
     if not depth:
         return fine
-    coarser = dataclasses.replace(scene, z_step=scene.z_step / 2)
+    coarser = dataclasses.replace(scene, z_step=scene.z_step / 2, halvings=scene.halvings + 1)
     coarse = _at_scales(tune, coarser, spectrum.halved(), depth - 1, boost * P["cboost"], keep)
     return Pyramid(fine=fine, coarse=coarse, ndim=scene.ndim, share=keep)
