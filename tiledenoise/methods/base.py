@@ -137,6 +137,10 @@ class Filter(BaseModel):
         """This filter with its global values taken from the total of `measure`."""
         raise NotImplementedError
 
+    def with_finish(self, factor: float) -> Self:
+        """This filter with a factor on the smoothing of its post-filter, if it has one, for SURE to choose."""
+        return self
+
 
 def _kinds(base: type[Filter]) -> dict[str, type[Filter]]:
     kinds = {base.__name__: base}

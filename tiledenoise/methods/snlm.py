@@ -100,6 +100,12 @@ class Separable(Filter):
         share = float(np.clip((sums[1] + 0.5) / (sums[0] + 1), 0, 1)) if np.isfinite(sums).all() else 0.5
         return self.model_copy(update={"share": share})
 
+    def with_finish(self, factor: float) -> Self:
+        if self.bilateral is None:
+            return self
+        bilateral = self.bilateral.model_copy(update={"h": factor * self.bilateral.h})
+        return self.model_copy(update={"bilateral": bilateral})
+
 
 def _bilateral(scene: Scene, radius: int, spatial: float, tonal: float) -> Nlm:
     """A bilateral filter is non-local means with patches of one pixel."""

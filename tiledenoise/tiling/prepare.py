@@ -126,16 +126,16 @@ def _settle(sampler: Sampler, tuner: Tuner, channel: int) -> Treatment:
     if tuner.request.options.strength != "auto" or treatment.filter is None or not white:
         return _fit(sampler, channel, treatment)
 
+    @functools.cache
     def at(strength: float) -> Treatment:
         options = tuner.request.options.model_copy(update={"strength": strength})
         stated = replace(tuner, request=replace(tuner.request, options=options))
         return _fit(sampler, channel, stated.treatment(channel, values))
 
-    def risk(strength: float) -> float:
-        candidate = at(strength)
+    def risk(candidate: Treatment) -> float:
         return sum(_on_blocks(sampler, channel, candidate, functools.partial(sure.risk, candidate, noises)))
 
-    return at(sure.minimise(risk))
+    return sure.choose(at, risk)
 
 
 def _on_blocks(

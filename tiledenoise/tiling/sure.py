@@ -8,6 +8,7 @@ do. The direction is seeded by the block's place, and is the same for every stre
 
 import dataclasses
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -18,7 +19,6 @@ from tiledenoise.tiling.blocks import MOST_UNITS, Part
 from tiledenoise.tiling.recipe import Treatment
 
 _NUDGE = 0.1
-_STEP = 1.2
 _MOST_STEPS = 6
 
 
@@ -45,12 +45,30 @@ def risk(treatment: Treatment, noises: Sequence[ChannelNoise | None], part: Part
     return float(terms.sum() if part.missing is None else terms[~part.missing[part.core]].sum())
 
 
-def minimise(function: Callable[[float], float]) -> float:
-    """The factor at which `function` is least: downhill from 1 in equal ratios, then the vertex of a parabola."""
-    at = functools.cache(lambda step: function(_STEP**step))
-    step = 0
+def choose(at: Callable[[float], Treatment], risk: Callable[[Treatment], float]) -> Treatment:
+    """The treatment of least risk, given that `at` each strength. A post-filter gets a factor of its own."""
+    risk = functools.cache(risk)
+
+    def candidate(strength: float, finish: float) -> Treatment:
+        treatment = at(strength)
+        assert treatment.filter is not None
+        return treatment.model_copy(update={"filter": treatment.filter.with_finish(finish / strength)})
+
+    if candidate(1, 2) == at(1):
+        return at(minimise(lambda strength: risk(at(strength))))
+    strength = finish = 1.0
+    for _ in range(3):
+        finish = minimise(lambda factor: risk(candidate(strength, factor)), finish, 1.5)  # noqa: B023
+        strength = minimise(lambda factor: risk(candidate(factor, finish)), strength)  # noqa: B023
+    return candidate(strength, finish)
+
+
+def minimise(function: Callable[[float], float], start: float = 1, ratio: float = 1.2) -> float:
+    """Where `function` is least: downhill through the powers of `ratio`, then the vertex of a parabola."""
+    at = functools.cache(lambda step: function(ratio**step))
+    step = round(math.log(start, ratio))
     while abs(step) < _MOST_STEPS and (best := min((step, step - 1, step + 1), key=at)) != step:
         step = best
-    if abs(step) == _MOST_STEPS or (curvature := at(step - 1) - 2 * at(step) + at(step + 1)) <= 0:
-        return round(_STEP**step, 2)
-    return round(_STEP ** (step + (at(step - 1) - at(step + 1)) / (2 * curvature)), 2)
+    if abs(step) >= _MOST_STEPS or (curvature := at(step - 1) - 2 * at(step) + at(step + 1)) <= 0:
+        return round(ratio**step, 2)
+    return round(ratio ** (step + (at(step - 1) - at(step + 1)) / (2 * curvature)), 2)

@@ -39,6 +39,9 @@ class Wrapper(Filter):
     def fitted(self, sums: np.ndarray) -> Self:
         return self.model_copy(update={"inner": self.inner.fitted(sums)})
 
+    def with_finish(self, factor: float) -> Self:
+        return self.model_copy(update={"inner": self.inner.with_finish(factor)})
+
 
 def in_plane(radius: int, ndim: int) -> Triple:
     """A radius along Y and X, or for a signal along X alone."""
