@@ -137,17 +137,21 @@ _ROUNDS = {
 
 def tune(options: CollaborativeOptions, scene: Scene) -> Filter:
     first = nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius)
-    if scene.ndim == 1:  # a signal has no 8x8 patches
+    # A signal has no 8x8 patches. A halved copy gets less effort, which keeps its reach within the original's.
+    if scene.ndim == 1 or scene.halvings > (options.effort != "fast"):
         return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), scene)
+    table = scene.variances(8)
+    # Correlated noise has fewer degrees of freedom in a patch, so more of it passes for signal in a pilot.
+    crowding = float((table[0] ** 2).mean() / max(table[0].mean() ** 2, 1e-30)) ** 0.35
     # A pilot should keep detail, at the price of some noise: later rounds cannot bring back what it loses.
     pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), scene)
     rounds = []
-    for each in _ROUNDS["paper" if options.paper else options.effort]:
+    for each in _ROUNDS["fast" if scene.halvings else "paper" if options.paper else options.effort]:
         radius = each.radius if options.search_radius is None else max(-(-options.search_radius // 4) * 4, 8)
-        factors = (min(max(rule.factor * options.factor**2, 1e-9), 1e9) for rule in each.rules)
+        factors = (min(max(rule.factor * options.factor**2 * crowding, 1e-9), 1e9) for rule in each.rules)
         rules = tuple(rule._replace(factor=factor) for rule, factor in zip(each.rules, factors, strict=True))
         rounds.append(each._replace(rules=rules, radius=radius))
-    variances = tuple(map(tuple, scene.variances(8).reshape(-1, 64).tolist()))
+    variances = tuple(map(tuple, table.reshape(-1, 64).tolist()))
     return Collaborative(pilot=pilot, rounds=tuple(rounds), image=scene.shape[1:], variances=variances)
 
 

@@ -14,7 +14,7 @@ from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
 
-P = dict(floor=0.2, boost=1.15, cboost=1.0, depth=2, wdepth=0, keep=0.85, wkeep=0.7, wboost=1.0, lev=3.0)
+P = dict(ch=1,floor=0.2, boost=1.2, cboost=1.0, depth=2, wdepth=0, keep=0.85, wkeep=0.7, wboost=1.0, lev=3.0)
 Tune = Callable[[Scene], Filter]
 
 
@@ -52,10 +52,12 @@ def _at_scales(tune: Tune, scene: Scene, spectrum: Spectrum, depth: int, boost, 
         LEVELS, key=lambda level: abs(math.log(level / scene.level / spectrum.variance**0.5 / P["lev"]))
     )
     here = dataclasses.replace(scene, level=level, spectrum=spectrum.scaled(variances))
-    luminance, chrominance = boost * np.sqrt(variances)
+    luminance, chrominance = boost * np.sqrt(variances) * [1, P["ch"]]
     fine = Balanced(inner=tune(here), luminance=luminance, chrominance=chrominance)
     if not depth:
         return fine
-    coarser = dataclasses.replace(scene, z_step=scene.z_step / 2, halvings=scene.halvings + 1)
+    planes, rows, columns = scene.shape
+    shape = (planes, (rows + 1) // 2, (columns + 1) // 2)
+    coarser = dataclasses.replace(scene, shape=shape, z_step=scene.z_step / 2, halvings=scene.halvings + 1)
     coarse = _at_scales(tune, coarser, spectrum.halved(), depth - 1, boost * P["cboost"], keep)
     return Pyramid(fine=fine, coarse=coarse, ndim=scene.ndim, share=keep)
