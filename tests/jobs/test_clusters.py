@@ -1,15 +1,17 @@
 """Real schedulers and workers, all on loopback."""
 
 import json
+import re
 import signal
 import socket
 import sys
 from contextlib import ExitStack
 
+import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Security
 
 import tiledenoise as td
 from tests.jobs.support import (
@@ -30,6 +32,7 @@ from tiledenoise.jobs.config.cluster import Cluster
 from tiledenoise.jobs.progress import Progress
 from tiledenoise.jobs.queues import queue_options
 
+ROLES = ("scheduler", "worker", "client")
 LOCAL = ["--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
 
 
@@ -61,16 +64,32 @@ def scheduler(tmp_path_factory):
         yield Scheduler(tmp_path_factory.mktemp("dask"), stack)
 
 
-def test_an_existing_scheduler(scheduler, source, expected, tmp_path, monkeypatch):
+@pytest.fixture
+def tls(tmp_path_factory, monkeypatch):
+    """Dask's own settings demand TLS, here and in the processes that we start."""
+    folder, keys = tmp_path_factory.mktemp("keys"), Security.temporary()
+    settings = {"require-encryption": True, "default-scheme": "tls"}
+    for key in ("ca-file", *(f"{role}.{part}" for role in ROLES for part in ("cert", "key"))):
+        (folder / key).write_text(getattr(keys, f"tls_{re.sub('[-.]', '_', key)}"))
+        settings[f"tls.{key}"] = str(folder / key)
+    for key, value in settings.items():
+        name = key.upper().replace(".", "__").replace("-", "_")
+        monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__{name}", str(value))
+    with dask.config.set({f"distributed.comm.{key}": value for key, value in settings.items()}):
+        yield
+
+
+def test_an_existing_scheduler(tls, scheduler, source, expected, tmp_path, monkeypatch):
     """One cluster meets each trouble in turn, since it takes seconds to start."""
-    doomed, _ = scheduler.add_worker("kill:tile:3"), scheduler.add_worker()
+    assert scheduler.address.startswith("tls://")
+    doomed, _ = scheduler.add_worker("kill:tile:2"), scheduler.add_worker()
     with Client(scheduler.address) as client:
         client.wait_for_workers(2)
         monkeypatch.setattr(
             "tiledenoise.jobs.ledger.MarkingSink.__setitem__", None
         )  # No tile is stored here.
         for name in ("a.zarr", "b.tif", "c.zarr"):
-            td.denoise_file(source, tmp_path / name, tile=32)
+            td.denoise_file(source, tmp_path / name, tile=64)
             np.testing.assert_array_equal(read(tmp_path / name), expected)
         assert doomed.poll() == -signal.SIGKILL
 
@@ -125,10 +144,11 @@ def test_local_processes_listen_on_loopback_and_die_with_the_client(tmp_path):
     save(tmp_path / "raw" / "large.npy", values)
     save(tmp_path / "raw" / "small.npy", picture())
     cluster = {"kind": "processes", "workers": 2}
-    config = write_config(tmp_path, inputs="raw/*", output="{stem}.zarr", tile=32, cluster=cluster)
+    config = write_config(tmp_path, inputs="raw/*", output="{stem}.zarr", tile=64, cluster=cluster)
     command = start("tiledenoise", "run", config)
     try:
-        wait_for(lambda: marked(tmp_path / "large.zarr") > 20 or command.poll() is not None)
+        wait_for(lambda: marked(tmp_path / "large.zarr") or command.poll() is not None)
+        command.send_signal(signal.SIGSTOP)
         family = [psutil.Process(command.pid), *psutil.Process(command.pid).children(recursive=True)]
         sockets = [each for process in family for each in process.net_connections()]
     finally:
@@ -137,7 +157,7 @@ def test_local_processes_listen_on_loopback_and_die_with_the_client(tmp_path):
     assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {LOOPBACK}
 
     done = marked(tmp_path / "large.zarr")
-    large, _ = td.run(write_config(tmp_path, inputs="raw/*", output="{stem}.zarr", tile=32))
+    large, _ = td.run(write_config(tmp_path, inputs="raw/*", output="{stem}.zarr", tile=64))
     assert 0 < large.tiles_computed == large.tiles_total - done
     np.testing.assert_array_equal(read(tmp_path / "large.zarr"), td.denoise(values))
 
@@ -152,7 +172,6 @@ def test_local_processes_listen_on_loopback_and_die_with_the_client(tmp_path):
     ],
 )
 def test_job_scripts(kind, lines):
-    import dask
     import dask_jobqueue
 
     options = queue_options(Cluster(kind=kind, queue="long", account="0042", threads=4, walltime="02:00"))

@@ -48,7 +48,7 @@ def execute(parsed: argparse.Namespace) -> int:
             for method in parsed.methods.split(",")
             for strength in parsed.strengths.split(",")
         ]
-        settings = Settings(steps=tuple(requests), **flags.settings_arguments(parsed))
+        settings = Settings.given(requests, vars(parsed))
         workers = Workers(parsed.workers)
 
     check_writable(page)

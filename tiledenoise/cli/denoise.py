@@ -35,9 +35,7 @@ def execute(parsed: argparse.Namespace) -> int:
     from tiledenoise.jobs.settings import Settings, parse_step
 
     with usage():
-        settings = Settings(
-            steps=(parse_step(**flags.step_arguments(parsed)),), **flags.settings_arguments(parsed)
-        )
+        settings = Settings.given([parse_step(**flags.step_arguments(parsed))], vars(parsed))
         order = make_order(parsed.source, parsed.target, settings, parsed.report)
         cluster = choose_cluster(parsed.workers, parsed.scheduler)
     report = run_order(order, cluster, shown=not parsed.quiet)

@@ -64,6 +64,7 @@ def add_source(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("the image").add_argument
     add("--axes", help="such as TCZYX or YXS, in place of what the file says")
+    add("--channel-axis", type=int, metavar="N", help="the axis of colour samples, in place of --axes")
     add("--series", metavar="NAME", help="the one image to take from a file that holds several")
     add("--nodata", type=number, metavar="VALUE", help="the value that marks missing pixels")
     add("--spacing", type=numbers, metavar="Z,Y,X", help="the voxel size, in place of what the file says")
@@ -112,9 +113,3 @@ def step_arguments(parsed: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"give --{other.pop()} or {_flag(next(iter(stated)))}, not both")
         arguments["noise"] = stated
     return arguments
-
-
-def settings_arguments(parsed: argparse.Namespace) -> dict[str, Any]:
-    """The flags as arguments of `Settings`, apart from the steps."""
-    names = ["axes", "series", "nodata", "spacing", "tile", "pyramid", "ome_zarr_version", "overwrite"]
-    return _given(parsed, names)

@@ -12,6 +12,7 @@ from tiledenoise.io import storage
 from tiledenoise.jobs.forecast import process_memory
 from tiledenoise.jobs.progress import size
 from tiledenoise.jobs.settings import Settings, parse_step, save_noise
+from tiledenoise.jobs.targets import check_apart
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.plan import make_plan
 from tiledenoise.tiling.prepare import prepare
@@ -34,9 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(parsed: argparse.Namespace) -> int:
     with usage():
-        settings = Settings(
-            steps=(parse_step(**flags.step_arguments(parsed)),), **flags.settings_arguments(parsed)
-        )
+        settings = Settings.given([parse_step(**flags.step_arguments(parsed))], vars(parsed))
         workers = Workers(parsed.workers)
         if parsed.save_noise and not parsed.save_noise.lower().endswith(".json"):
             raise ValueError(f"--save-noise {parsed.save_noise} must end in .json")
@@ -44,6 +43,8 @@ def execute(parsed: argparse.Namespace) -> int:
     names = [image.name for image in dataset.images]
     if parsed.save_noise and len(names) > 1:
         raise ValueError(f"--save-noise needs one image: pick one of {', '.join(names)} with --series")
+    if parsed.save_noise:
+        check_apart(dataset.files, storage.locate(parsed.save_noise))
     with workers:
         images = [_facts(image, settings, workers) for image in dataset.images[:_MOST_IMAGES]]
     if parsed.save_noise:

@@ -20,7 +20,7 @@ def write_page(page: str, html: str) -> None:
 def job_page(
     order: Order, images: Sequence[io.Image], outcomes: Sequence[Sequence[Outcome]], report: Report
 ) -> str:
-    from tiledenoise.jobs import pages
+    import tiledenoise.jobs.pages as pages
 
     shown = [
         pages.Outcome.of(image.name, order.settings.raster(image), steps[-1].result, steps[0].recipe.noise)

@@ -3,9 +3,9 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -74,6 +74,14 @@ class Settings:
             if not isinstance(value := getattr(self, name), kinds):
                 wanted = "a string such as 'ZYX'" if name == "axes" else "True or False"
                 raise TypeError(f"{name}={value!r} must be {wanted}")
+
+    @classmethod
+    def given(cls, steps: Iterable[Request], values: Mapping[str, Any]) -> Self:
+        """From flags or config keys, which have the names of our fields and are None if not given."""
+        names = (entry.name for entry in fields(cls) if entry.name != "steps")
+        return cls(
+            steps=tuple(steps), **{name: values[name] for name in names if values.get(name) is not None}
+        )
 
     def open(self, source: str) -> io.Dataset:
         """The source's headers, with the user's word in place of the file's."""

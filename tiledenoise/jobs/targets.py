@@ -26,7 +26,7 @@ def check_apart(sources: Iterable[str], target: str) -> None:
     inner, exists = place(target), not storage.is_url(target) and Path(target).exists()
     for source in sources:
         outer = place(source)
-        if outer == inner or (exists and not storage.is_url(source) and Path(source).samefile(target)):
+        if outer == inner or (exists and Path(source).exists() and Path(source).samefile(target)):
             relation = "is the source itself"
         elif inner.startswith(f"{outer}/"):
             relation = f"is inside the source {outer}"

@@ -100,6 +100,8 @@ def test_noise_is_saved_or_stated(folder):
         ("inputs: raw/*.png\noutput: a.zarr", "inputs[0]: 'raw/*.png' matches nothing"),
         ("inputs: raw/**/*.tif\noutput: '{stem}.zarr'", "both give the same output"),
         ("inputs: raw/*.tif\noutput: 'raw/deep/../{name}'", "is also an input"),
+        ("inputs: a.zarr\noutput: b.zarr\nsummary: a.zarr/zarr.json", "inside the source"),
+        (FILES + "shared_noise: true\nsummary: clean/noise.json", "noise model's file"),
         ("inputs: a.zarr/0\noutput: a.zarr", "holds the input"),
     ],
 )

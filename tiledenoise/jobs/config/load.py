@@ -20,12 +20,11 @@ from tiledenoise.jobs.config.syntax import Document
 from tiledenoise.jobs.errors import describe
 from tiledenoise.jobs.order import Order
 from tiledenoise.jobs.settings import Settings, parse_step
+from tiledenoise.jobs.targets import check_apart
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.request import Request, suggest
 
 Keys = Sequence[str | int]
-
-_SETTINGS = ("overwrite", "axes", "series", "nodata", "spacing", "tile", "pyramid", "ome_zarr_version")
 
 
 @dataclass(frozen=True)
@@ -100,15 +99,29 @@ class _Reader:
         except ValidationError as error:
             raise self.mistake(*explain(error)) from None
         steps = tuple(self._request(number, step) for number, step in enumerate(config.steps))
-        settings = Settings(steps=steps, **{name: getattr(config, name) for name in _SETTINGS})
+        settings = Settings.given(steps, dict(config))
         cluster = config.cluster
         if cluster is not None and cluster.logs:
             with self.at("cluster", "logs"):
                 cluster = Cluster.model_validate(
                     dict(cluster) | {"logs": files.resolve(cluster.logs, self.base)}
                 )
-        summary = config.summary and files.resolve(config.summary, self.base)
-        return Batch(self._orders(config, settings), cluster, self._shared_noise(config, steps[0]), summary)
+        orders, noise = self._orders(config, settings), self._shared_noise(config, steps[0])
+        return Batch(orders, cluster, noise, self._summary(config, orders, noise))
+
+    def _summary(self, config: Config, orders: list[Order], noise: str | None) -> str | None:
+        """Every run replaces the summary, so it must be nothing else."""
+        if config.summary is None:
+            return None
+        path = files.resolve(config.summary, self.base)
+        models = [
+            files.resolve(step.noise, self.base) for step in config.steps if isinstance(step.noise, str)
+        ]
+        if path in (noise, *models):
+            raise self.mistake(["summary"], f"{path} is the noise model's file")
+        with self.at("summary"):
+            check_apart([order.source for order in orders], path)
+        return path
 
     def _request(self, number: int, step: Step) -> Request:
         if step.method not in METHODS:

@@ -74,6 +74,7 @@ class Config(BaseModel):
         default=False, description="Replace outputs that other input or other settings made."
     )
     axes: str | None = Field(default=None, description="Such as TCZYX, in place of what the files say.")
+    channel_axis: int | None = Field(default=None, description="The axis of colour samples.")
     series: int | str | None = Field(
         default=None, description="The one image to take from files that hold several."
     )
