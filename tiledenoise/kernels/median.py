@@ -22,6 +22,7 @@ from tiledenoise.kernels.neighbours import (
     nth_smallest,
     patch_distances,
     slide,
+    strip_length,
     whole_window,
 )
 from tiledenoise.kernels.pitched import Grid
@@ -57,12 +58,13 @@ class _Rule(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """One vector per neighbour (the first three), or per value of the patch."""
+    """One vector per neighbour (the first three), or per value of the patch (`change`)."""
 
     distances: np.ndarray
     weights: np.ndarray
     shares: np.ndarray
     change: np.ndarray
+    strips: np.ndarray  # for `patch_distances`
 
 
 def median(
@@ -103,7 +105,9 @@ def median(
         votes,
     )
     sizes = [len(window)] * 3 + [len(shape.patch) * len(patch[1])]
-    work = _Work(*(scratch(size * LANES) for size in sizes))
+    work = _Work(
+        *(scratch(size * LANES) for size in sizes), scratch(len(window), strip_length(len(patch[2])))
+    )
     # The patch columns that reach the result, right to left within each sample: see `_vote`.
     columns = np.arange(len(shape.patch)).reshape(len(tile), len(patch[0]), -1)[:, radii[0]]
     voters = np.array(columns[:, ::-1] if votes else columns[:, radii[2]]).ravel()
@@ -238,7 +242,7 @@ def _filter(
         for y in range(extent[1]):
             row = first + z * plane + y * shape.pitch
             for at in range(row, row + extent[2], LANES):
-                patch_distances(pixels, at, shape, taps, weighted, work.distances)
+                patch_distances(pixels, at, at == row, shape, taps, weighted, work.strips, work.distances)
                 total = _weigh(shape, rule, work)
                 for epsilon in rule.epsilons:
                     for c in range(len(shape.patch)):

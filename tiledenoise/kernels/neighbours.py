@@ -1,7 +1,7 @@
 """Patches and search windows as lists of columns, for kernels that hold a pixel's every neighbour at once.
 
 Each lane is a pixel. One load, sliding down a column of the window, feeds a whole column of the patch, which
-is a tuple of vectors held in registers. Only the column's height is compiled in.
+is a tuple of vectors held in registers. Only the patch's height and width are compiled in.
 """
 
 import itertools
@@ -24,7 +24,7 @@ from tiledenoise.kernels.simd import (
     store,
     where,
 )
-from tiledenoise.kernels.taps import Taps, empty_sums
+from tiledenoise.kernels.taps import Taps, as_taps, empty_sums, sum_across
 
 Column = Any
 """In annotations: a tuple of vectors, from the top of a patch down."""
@@ -36,7 +36,8 @@ _FAR = 3e38
 class Columns(NamedTuple):
     pitch: int
     patch: np.ndarray  # the flat distance from a pixel to the top of each patch column, sample by sample
-    patch_taps: np.ndarray
+    patch_taps: np.ndarray  # for each patch column, the tap of its plane
+    across: Taps
     window: np.ndarray  # rows of (flat distance to the top, height, the top's number among the neighbours)
     count: int  # neighbours, the pixel itself included: it is the middle one
 
@@ -46,10 +47,12 @@ class Columns(NamedTuple):
         depth, height, width = (len(taps) // 2 for taps in patch)
         places = list(itertools.product(range(samples), enumerate(patch[0]), enumerate(patch[2])))
         tops = [s * grid.volume + grid.flat((z - depth, -height, x - width)) for s, (z, _), (x, _) in places]
-        taps = [along_z * along_x for _, (_, along_z), (_, along_x) in places]
+        taps = [along_z for _, (_, along_z), _ in places]
         firsts = np.flatnonzero(np.r_[True, (np.diff(window, axis=0) != (0, 1, 0)).any(axis=1)])
         runs = np.column_stack([grid.flat(window[firsts]), np.diff(firsts, append=len(window)), firsts])
-        return cls(grid.pitch, np.array(tops), np.array(taps, np.float32), runs, len(window))
+        return cls(
+            grid.pitch, np.array(tops), np.array(taps, np.float32), as_taps(patch[2]), runs, len(window)
+        )
 
 
 def whole_window(offsets: np.ndarray) -> np.ndarray:
@@ -88,28 +91,58 @@ def fill(vectors: np.ndarray, value: float) -> None:
         store(vectors, i, value)
 
 
-@stage
-def patch_distances(
-    pixels: np.ndarray, at: int, shape: Columns, taps: Taps, weighted: bool | None, out: np.ndarray
+def strip_length(width: int) -> int:
+    """The floats that `patch_distances` keeps for each neighbour, for a patch this wide."""
+    return (1 + -(-(width - 1) // LANES)) * LANES
+
+
+@inline
+def _add_squares(
+    pixels: np.ndarray, at: int, shape: Columns, taps: Taps, weighted: Any, strips: np.ndarray
 ) -> None:
-    """The sum of squared differences between the patch at `at` and each neighbour's."""
-    pitch, last = shape.pitch, (len(taps) - 1) * shape.pitch
-    fill(out, 0.0)
-    for c in range(len(shape.patch)):
+    """Move each neighbour's strip on by a vector: the squared differences, summed down the column at `at`."""
+    pitch, last, length = shape.pitch, (len(taps) - 1) * shape.pitch, strips.shape[1]
+    for i in range(0, strips.size - LANES, LANES):
+        store(strips, i, load(strips, i + LANES))
+    for c in range(len(shape.across) // 2, len(shape.patch), len(shape.across)):
         own = gather(pixels, at + shape.patch[c], pitch, taps)
         for run in range(len(shape.window)):
-            top, first = at + shape.patch[c] + shape.window[run, 0], shape.window[run, 2] * LANES
+            top, first = (
+                at + shape.patch[c] + shape.window[run, 0],
+                (shape.window[run, 2] + 1) * length - LANES,
+            )
             column = above(pixels, top, pitch, taps, splat(0))
             for row in range(shape.window[run, 1]):
                 column = slide(column, load(pixels, top + last + row * pitch))
-                total = load(out, first + row * LANES)
+                total = load(strips, first + row * length) if c >= len(shape.across) else splat(0)
                 for k in range(len(taps)):
                     gap = column[k] - own[k]
-                    if weighted is None:
-                        total = fma(gap, gap, total)
-                    else:
-                        total = fma(gap * (taps[k] * shape.patch_taps[c]), gap, total)
-                store(out, first + row * LANES, total)
+                    total = fma(
+                        gap if weighted is None else gap * (taps[k] * shape.patch_taps[c]), gap, total
+                    )
+                store(strips, first + row * length, total)
+
+
+@stage
+def patch_distances(
+    pixels: np.ndarray,
+    at: int,
+    fresh: bool,
+    shape: Columns,
+    taps: Taps,
+    weighted: Any,
+    strips: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The sum of squared differences between the patch at `at` and each neighbour's.
+
+    Unless `fresh`, `strips` holds the sums down the columns that the vector before this one shares with it.
+    """
+    length, left = strips.shape[1], at - len(shape.across) // 2
+    for x in range(0 if fresh else length - LANES, length, LANES):
+        _add_squares(pixels, left + x, shape, taps, weighted, strips)
+    for j in range(shape.count):
+        store(out, j * LANES, sum_across(strips, j * length, shape.across))
 
 
 @stage

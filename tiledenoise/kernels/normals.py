@@ -14,7 +14,7 @@ import numpy as np
 from tiledenoise.kernels.jit import inline, kernel
 from tiledenoise.kernels.neighbours import LEAST_SELF_WEIGHT, slide
 from tiledenoise.kernels.pitched import Grid
-from tiledenoise.kernels.simd import LANES, exp2, fma, load, maximum, pitch_for, scratch, splat, store
+from tiledenoise.kernels.simd import LANES, exp2, fma, load, maximum, pitch_for, scratch, store
 from tiledenoise.kernels.taps import Taps, empty_sums, sum_across, sum_down
 
 SOFTNESS = 0.1
@@ -62,7 +62,7 @@ def aligned_nlm(
 
     top, left = (int(n) for n in np.abs(offsets).max(axis=0, initial=0)[1:] + patch + votes + (height > 1, 1))
     boxes = _Boxes(*((True,) * (2 * radius + 1) for radius in (*patch, *votes)))
-    work = scratch(4, _HEIGHT + 2 * top, pitch_for(_WIDTH + 2 * left + 2 * LANES))
+    work = scratch(2, _HEIGHT + 2 * top, pitch_for(_WIDTH + 2 * left + 2 * LANES))
     slope = np.float32(-min(decay / math.log(2), 1e30))
     softness = np.float32(4 * SOFTNESS * len(guide))  # the differences above are twice the gradients
     log_priors = np.log2(np.maximum(priors, 1e-30)).astype(np.float32)
@@ -80,60 +80,64 @@ def aligned_nlm(
 
 
 @inline
-def _sum_columns(
-    images: _Images, at: int, shift: int, taps: Taps, rows: int, columns: int, work: np.ndarray
-) -> None:
-    """Down each patch: the squared differences to work[0], the sum of t to work[1], max |t| to work[2]."""
-    guide, gradients, volume = images.guide, images.gradients, images.grid.volume
-    for x in range(0, columns, LANES):
-        squares, products, sizes = empty_sums(taps), empty_sums(taps), empty_sums(taps)
+def _terms(images: _Images, at: int, shift: int, rows: int, columns: int, work: np.ndarray) -> None:
+    """Write each pixel's squared difference to work[0], and its t to work[1]."""
+    guide, gradients = images.guide, images.gradients
+    for sample in range(len(guide)):
         for y in range(rows):
-            square, product = splat(0), splat(0)
-            for sample in range(len(guide)):
-                i = at + sample * volume + y * images.grid.pitch + x
+            row = at + sample * images.grid.volume + y * images.grid.pitch
+            for x in range(0, columns, LANES):
+                i, j, to = row + x, row + x + guide.size, y * work.shape[2] + x
                 gap = load(guide, i + shift) - load(guide, i)
-                square = fma(gap, gap, square)
-                for j in (i, i + guide.size):
-                    product = fma(load(gradients, j + shift), load(gradients, j), product)
-            squares, products = sum_down(squares, square, taps), sum_down(products, product, taps)
-            sizes = slide(sizes, abs(product))
-            largest = sizes[0]
-            for k in range(1, len(taps)):
-                largest = maximum(largest, sizes[k])
-            to = y * work.shape[2] + x
-            store(work[0], to, squares[-1])
-            store(work[1], to, products[-1])
-            store(work[2], to, largest)
+                square, product = gap * gap, load(gradients, i + shift) * load(gradients, i)
+                product = fma(load(gradients, j + shift), load(gradients, j), product)
+                if sample:
+                    square, product = square + load(work[0], to), product + load(work[1], to)
+                store(work[0], to, square)
+                store(work[1], to, product)
 
 
 @inline
 def _weigh(
     boxes: _Boxes, slope: float, softness: float, log_prior: float, rows: int, columns: int, work: np.ndarray
 ) -> None:
-    """Finish the patches' sums, and write their weights to work[3]. Two short loops run faster than one."""
-    pitch, across = work.shape[2], boxes.patch_x
-    skip = (len(boxes.patch_y) - 1) * pitch
-    scale = np.float32(-1 / math.log(2) / (len(boxes.patch_y) * len(across)))
-    for y in range(rows):
-        for i in range(y * pitch, y * pitch + columns, LANES):
-            largest = load(work[2], skip + i)
+    """Replace work[0] with the weights. Row r is that of the patch that ends there.
+
+    Three short loops run faster than one, whose chain of results would be too long for the CPU to overlap.
+    """
+    pitch, down, across = work.shape[2], boxes.patch_y, boxes.patch_x
+    scale = np.float32(-1 / math.log(2) / (len(down) * len(across)))
+    squares, products = work[0], work[1]
+    for x in range(0, columns, LANES):
+        distances, sums, sizes = empty_sums(down), empty_sums(down), empty_sums(down)
+        for i in range(x, x + rows * pitch, pitch):
+            distances = sum_down(distances, sum_across(squares, i, across), down)
+            sums = sum_down(sums, sum_across(products, i, across), down)
+            largest = abs(load(products, i))
             for k in range(1, len(across)):
-                largest = maximum(largest, load(work[2], skip + i + k))
-            store(work[3], i, exp2(sum_across(work[1], skip + i, across) * scale / (largest + softness)))
-        for i in range(y * pitch, y * pitch + columns, LANES):
-            distance = sum_across(work[0], skip + i, across) * load(work[3], i)
-            store(work[3], i, exp2(fma(distance, slope, log_prior)))
+                largest = maximum(largest, abs(load(products, i + k)))
+            sizes = slide(sizes, largest)
+            for k in range(len(down) - 1):
+                largest = maximum(largest, sizes[k])
+            store(squares, i, distances[-1] * slope)
+            store(products, i, sums[-1] * scale / (largest + softness))
+    for row in range((len(down) - 1) * pitch, rows * pitch, pitch):
+        for i in range(row, row + columns, LANES):
+            store(squares, i, fma(load(squares, i), exp2(load(products, i)), log_prior))
+        for i in range(row, row + columns, LANES):
+            store(squares, i, exp2(load(squares, i)))
 
 
 @inline
 def _vote(boxes: _Boxes, rows: int, columns: int, work: np.ndarray) -> None:
-    """Write the mean of the weights around each pixel to work[0]. Row r is the box that ends there."""
+    """Replace each weight with the mean of those in the box that ends at its row and starts at its column."""
+    skip = (len(boxes.patch_y) - 1) * work.shape[2]
     share = np.float32(1 / (len(boxes.vote_y) * len(boxes.vote_x)))
     for x in range(0, columns, LANES):
         sums = empty_sums(boxes.vote_y)
-        for i in range(x, x + rows * work.shape[2], work.shape[2]):
-            sums = sum_down(sums, sum_across(work[3], i, boxes.vote_x), boxes.vote_y)
-            store(work[0], i, sums[-1] * share)
+        for i in range(skip + x, rows * work.shape[2], work.shape[2]):
+            sums = sum_down(sums, sum_across(work, i, boxes.vote_x), boxes.vote_y)
+            store(work, i, sums[-1] * share)
 
 
 @inline
@@ -177,10 +181,10 @@ def _filter(
                 # Weights are needed for the block and for what lies at -o from it.
                 dy, dx = offsets[k, 1], offsets[k, 2]
                 up, back, shift = max(dy, 0), max(dx, 0), dy * pitch + dx
-                rows, columns = height + abs(dy) + vote_y, width + abs(dx) + vote_x
+                rows, columns = height + abs(dy) + vote_y + patch_y, width + abs(dx) + vote_x
                 corner = at - (up + (patch_y + vote_y) // 2) * pitch - back - (patch_x + vote_x) // 2
-                _sum_columns(images, corner, shift, boxes.patch_y, rows + patch_y, columns + patch_x, work)
+                _terms(images, corner, shift, rows, columns + patch_x, work)
                 _weigh(boxes, slope, softness, log_priors[k], rows, columns, work)
                 _vote(boxes, rows, columns - vote_x, work)
-                own = (vote_y + up) * stride + back
+                own = (patch_y + vote_y + up) * stride + back
                 _accumulate(images, at, shift, own, own - dy * stride - dx, height, width, work)

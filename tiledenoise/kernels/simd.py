@@ -185,12 +185,16 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return kind_of(a, b)(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+    return kind_of(a, b)(a, b), lanewise(
+        lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+    )
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return kind_of(a, b)(a, b), lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+    return kind_of(a, b)(a, b), lanewise(
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    )
 
 
 @intrinsic
@@ -257,3 +261,16 @@ def lane_sum(typing: Any, a: Any) -> Any:
         return builder.extract_element(a, _INT(0))
 
     return types.float32(a), lanewise(emit)
+
+
+@intrinsic
+def lane_flags(typing: Any, bits: Any) -> Any:
+    """The inverse of `lane_bits`: 1.0 in lane k where bit k is set. Higher bits are ignored."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.bitcast(
+            builder.trunc(args[0], ir.IntType(LANES)), ir.VectorType(ir.IntType(1), LANES)
+        )
+        return builder.select(flags, constant(1), constant(0))
+
+    return vector(types.int64), generate

@@ -6,7 +6,7 @@ is ruled out costs nothing, and the count of comparisons is exact.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uintp
@@ -21,10 +21,10 @@ from tiledenoise.kernels.simd import (
     exp2,
     fma,
     lane_bits,
+    lane_flags,
     lane_sum,
     load,
     maximum,
-    minimum,
     scratch,
     splat,
     sqrt,
@@ -35,6 +35,7 @@ from tiledenoise.kernels.taps import Taps
 
 _STRETCH = 64  # pixels, so that a set of them is the bits of one integer
 _FAR = 1e30
+_ZERO = np.float32(0)
 
 
 class Rule(NamedTuple):
@@ -72,13 +73,13 @@ class _Stretch(NamedTuple):
     """One value per pixel of the stretch."""
 
     slope: np.ndarray
-    objective: np.ndarray  # 0 past the end of the row
+    objective: np.ndarray
     flat: np.ndarray
-    passed: np.ndarray
     distances: np.ndarray
     total: np.ndarray
     largest: np.ndarray
     sums: np.ndarray  # for each sample
+    samples: Any  # as long as the samples are many: a tuple for grey, which removes their loop
 
 
 def spiral_order(search: tuple[int, int]) -> np.ndarray:
@@ -109,7 +110,9 @@ def spiral(
     patch = _cut_patch(grid, samples, weights)
     offsets = spiral_order(search)
     adjacent = int((np.abs(offsets).max(axis=1, initial=0) == 1).sum())
-    stretch = _Stretch(*scratch(7, _STRETCH), scratch(samples, _STRETCH))
+    stretch = _Stretch(
+        *scratch(6, _STRETCH), scratch(samples, _STRETCH), (0,) if samples == 1 else np.zeros(samples)
+    )
     out = scratch(samples, 1, height - 2 * halo[0], grid.pitch)
     rule = Rule(*np.clip(rule, -_FAR, _FAR).astype(np.float32))
     first, width = int(grid.flat((0, *halo))), width - 2 * halo[1]
@@ -146,7 +149,9 @@ def _to_directions(features: Features, volume: int, rule: Rule) -> None:
 
 
 @stage
-def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Stretch) -> None:
+def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Stretch) -> int:
+    """Set up a stretch. Returns its pixels that lie in flat zones."""
+    flat = 0
     for x in range(0, width, LANES):
         marked = load(variances, at + x)
         busy = maximum(marked, -1 - marked) / rule.knee
@@ -159,53 +164,35 @@ def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Str
         store(stretch.largest, x, 0)
         for j in range(x, stretch.sums.size, _STRETCH):
             store(stretch.sums, j, 0)
-    for x in range(width, _STRETCH):
-        stretch.objective[x] = 0
+        flat |= lane_bits(marked < 0) << x
+    return flat
 
 
 @inline
-def _pop(pixels: int) -> tuple[int, int]:
-    """The first of a set of pixels, and the rest."""
-    x = trailing_zeros(pixels)
-    return x, pixels ^ (1 << x)
+def _next_vector(pixels: int) -> tuple[int, int]:
+    """The start of the first vector that holds any of a set of pixels, and the pixels beyond it."""
+    x = trailing_zeros(pixels) & -LANES
+    return x, pixels & ~(((1 << LANES) - 1) << x)
 
 
 @inline
 def _screen(
-    features: Features,
-    volume: int,
-    at: int,
-    shift: int,
-    cap: float,
-    rule: Rule,
-    stretch: _Stretch,
-    vectors: int,
-) -> tuple[int, int, int]:
-    """Run the tests at one offset, for the pixels whose sum of weights, up to `cap`, is below the objective.
-
-    Takes and returns sets: the vectors still searching and those in which a pair passed, each by its first
-    pixel, and the pixels to compare.
-    """
-    summaries, directions = features.summaries, features.gradient
-    searching, matched, queued = 0, 0, 0
-    while vectors:
-        x, vectors = _pop(vectors)
+    features: Features, volume: int, at: int, shift: int, rule: Rule, stretch: _Stretch, searching: int
+) -> int:
+    """Run the tests at one offset. Returns those of the searching pixels whose pair passes."""
+    summaries, directions, passed, left = features.summaries, features.gradient, 0, searching
+    while left:
+        x, left = _next_vector(left)
         i, bound = at + x, splat(0)
-        for sample in range(len(stretch.sums)):
+        for sample in range(len(stretch.samples)):
             j = i + 2 * sample * volume
             along = load(summaries, j + shift) - load(summaries, j)
             across = load(summaries, j + volume + shift) - load(summaries, j + volume)
             bound = fma(along, along, fma(across, across, bound))
         cosine = load(directions, i) * load(directions, i + shift)
         cosine = fma(load(directions, i + volume), load(directions, i + volume + shift), cosine)
-        unfinished = minimum(load(stretch.total, x), cap) < load(stretch.objective, x)
-        passed = where(cosine < rule.cosine, 0, where(bound <= rule.bound, unfinished, 0))
-        store(stretch.passed, x, passed)
-        store(stretch.distances, x, 0)
-        searching |= int(lane_bits(unfinished) != 0) << x
-        matched |= int(lane_bits(passed) != 0) << x
-        queued |= lane_bits(passed > load(stretch.flat, x)) << x
-    return searching, matched, queued
+        passed |= (lane_bits(bound <= rule.bound) & ~lane_bits(cosine < rule.cosine)) << x
+    return passed & searching
 
 
 @inline
@@ -216,32 +203,36 @@ def _compare(pixels: np.ndarray, at: int, shift: int, patch: _Patch, stretch: _S
         taps, top = gather(patch.taps, part * height * LANES, LANES, patch.rows), at + patch.tops[part]
         left = queued
         while left:
-            x, left = _pop(left)
-            total = splat(0)
+            x, total = trailing_zeros(left), splat(0)
+            left ^= 1 << x
             for k in range(height):
                 i = top + x + k * patch.pitch
                 gap = load(pixels, i + shift) - load(pixels, i)
                 total = fma(gap * taps[k], gap, total)
-            stretch.distances[uintp(x)] += lane_sum(total)
+            stretch.distances[uintp(x)] = lane_sum(total) + (stretch.distances[uintp(x)] if part else _ZERO)
             count += 1
     return count // len(patch.tops)
 
 
 @inline
 def _accumulate(
-    pixels: np.ndarray, volume: int, at: int, shift: int, rule: Rule, stretch: _Stretch, matched: int
-) -> None:
-    while matched:
-        x, matched = _pop(matched)
+    pixels: np.ndarray, volume: int, at: int, shift: int, rule: Rule, stretch: _Stretch, passed: int
+) -> int:
+    """Add the pairs that passed. Returns pixels that have reached their objective."""
+    reached, left = 0, passed
+    while left:
+        x, left = _next_vector(left)
         weight = exp2(maximum(load(stretch.distances, x) - rule.allowance, 0) * load(stretch.slope, x))
-        weight = where(load(stretch.flat, x), rule.flat_weight, weight) * load(stretch.passed, x)
-        store(stretch.total, x, load(stretch.total, x) + weight)
+        weight = where(lane_flags(passed >> x), where(load(stretch.flat, x), rule.flat_weight, weight), 0)
+        total = load(stretch.total, x) + weight
+        store(stretch.total, x, total)
         store(stretch.largest, x, maximum(load(stretch.largest, x), weight))
-        for sample in range(len(pixels)):
+        for sample in range(len(stretch.samples)):
             i, j = sample * volume + at + x, sample * _STRETCH + x
-            store(
-                stretch.sums, j, fma(weight, load(pixels, i + shift) - load(pixels, i), load(stretch.sums, j))
-            )
+            gap = load(pixels, i + shift) - load(pixels, i)
+            store(stretch.sums, j, fma(weight, gap, load(stretch.sums, j)))
+        reached |= lane_bits(total >= load(stretch.objective, x)) << x
+    return reached
 
 
 @inline
@@ -252,9 +243,7 @@ def _finish(
         total = load(stretch.total, x) + maximum(load(stretch.largest, x), LEAST_SELF_WEIGHT)
         for sample in range(len(pixels)):
             change = load(stretch.sums, sample * _STRETCH + x) / total
-            store(
-                out, sample * (out.size // len(out)) + to + x, load(pixels, sample * volume + at + x) + change
-            )
+            store(out[sample], to + x, load(pixels, sample * volume + at + x) + change)
 
 
 @kernel
@@ -276,18 +265,15 @@ def _filter(
     for row in range(0, out.shape[2] * grid.pitch, grid.pitch):
         for x in range(0, width, _STRETCH):
             at, count = first + row + x, min(_STRETCH, width - x)
-            _begin(features.variance, at, count, rule, stretch)
-            vectors = 0
-            for start in range(0, count, LANES):
-                vectors |= 1 << start
+            flat = _begin(features.variance, at, count, rule, stretch)
+            searching, reached = -1 if count == _STRETCH else ~(-1 << count), 0
             for k in range(len(shifts)):
-                cap = np.float32(0 if k < adjacent else _FAR)  # adjacent pixels are visited whatever the sum
-                vectors, matched, queued = _screen(
-                    features, grid.volume, at, shifts[k], cap, rule, stretch, vectors
-                )
-                comparisons += _compare(pixels, at, shifts[k], patch, stretch, queued)
-                _accumulate(pixels, grid.volume, at, shifts[k], rule, stretch, matched)
-                if not vectors:
+                passed = _screen(features, grid.volume, at, shifts[k], rule, stretch, searching)
+                comparisons += _compare(pixels, at, shifts[k], patch, stretch, passed & ~flat)
+                reached |= _accumulate(pixels, grid.volume, at, shifts[k], rule, stretch, passed)
+                if k + 1 >= adjacent:  # the adjacent pixels are visited whatever the sum of weights
+                    searching &= ~reached
+                if not searching:
                     break
             _finish(pixels, grid.volume, at, count, stretch, out, row + x)
     return comparisons
