@@ -96,10 +96,10 @@ def test_an_existing_scheduler(tls, scheduler, source, expected, tmp_path, monke
         with pytest.raises(OSError, match=r"the worker .* cannot see in\.zarr"):
             monkeypatch.chdir(tmp_path)
             check_paths(client, ["in.zarr"])
-        client.run(lambda: setattr(sys.modules["tiledenoise"], "__version__", "0.0"))
+        client.run(lambda: setattr(sys.modules["tiledenoise.version"], "__version__", "0.0"))
         with pytest.raises(OSError, match=r"the worker .* has tiledenoise 0\.0; install version"):
             td.denoise_file(source, tmp_path / "d.zarr", scheduler=scheduler.address)
-        client.run(lambda: sys.modules.update(tiledenoise=None))
+        client.run(lambda: sys.modules.update({"tiledenoise.version": None}))
         with pytest.raises(OSError, match="does not have tiledenoise installed"):
             check_versions(client)
     assert listing(tmp_path) == ["a.zarr", "b.tif", "c.zarr", "in.zarr"]

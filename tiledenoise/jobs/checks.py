@@ -1,5 +1,6 @@
 """Making sure, before any work, that every process of a cluster can do it."""
 
+import importlib
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -17,10 +18,9 @@ def check_versions(client: Any) -> None:
     # Nested, so that it is pickled by value and runs where the package is missing.
     def installed() -> str | None:
         try:
-            import tiledenoise
+            return importlib.import_module("tiledenoise.version").__version__
         except ImportError:
             return None
-        return getattr(tiledenoise, "__version__", None)
 
     found = {f"the worker {address}": version for address, version in client.run(installed).items()}
     for who, version in (found | {"the scheduler": client.run_on_scheduler(installed)}).items():
