@@ -183,6 +183,11 @@ def test_one_image_over_several_files(tmp_path, monkeypatch, companion):
         io.open_dataset(tmp_path / "z2.ome.tif")
 
 
+def test_a_renamed_file_is_still_its_own(tmp_path):
+    write_set(tmp_path, values((3, 40, 50)), companion=False)
+    assert_array_equal(read((tmp_path / "z1.ome.tif").rename(tmp_path / "new.tif")), values((3, 40, 50)))
+
+
 def test_planes_that_were_never_acquired_are_reported(tmp_path):
     path = tmp_path / "in.ome.tif"
     tifffile.imwrite(path, values((5, 40, 50)), metadata={"axes": "TYX"})

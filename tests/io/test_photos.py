@@ -45,6 +45,17 @@ def test_interlaced_and_four_bit_png(tmp_path, capfd):
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.parametrize("banded", [False, True])
+def test_one_wrong_byte_in_a_png_is_noticed(tmp_path, monkeypatch, banded):
+    if banded:
+        monkeypatch.setattr(inflate, "STREAM_ABOVE", 800)
+    content = bytearray(imagecodecs.png_encode(values((60, 80)), level=0))
+    content[2000] ^= 1
+    (tmp_path / "bad.png").write_bytes(content)
+    with pytest.raises(ValueError, match=r"bad\.png.*check"):
+        read(tmp_path / "bad.png")
+
+
 def test_a_png_header_that_claims_too_much(tmp_path):
     with pytest.raises(ValueError, match="too short to fill"):
         io.open_dataset(write_png(tmp_path / "in.png", (10**6, 10**6, 8, 0, 0), bytes(100)))

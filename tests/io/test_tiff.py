@@ -197,6 +197,17 @@ def test_camera_data_survives_tiff(tmp_path, monkeypatch, big):
         assert tags["GPSTag"].value["GPSLatitude"] == (51, 1, 7, 1, 5, 2)
 
 
+def test_an_instrument_s_own_metadata_survives(tmp_path):
+    settings = "[Scan]\r\nPixelWidth=2e-9\r\nUnit=µm\r\n".encode("latin-1")
+    extra = [(34682, "s", 0, settings)]
+    tifffile.imwrite(tmp_path / "in.tif", values(GREY), extratags=extra, metadata={"exposure": 0.5})
+    convert(tmp_path / "in.tif", tmp_path / "out.tif")
+    assert settings in (tmp_path / "out.tif").read_bytes()
+    with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
+        assert tiff.fei_metadata["Scan"]["PixelWidth"] == 2e-9
+        assert tiff.shaped_metadata[0]["exposure"] == 0.5
+
+
 def test_four_planes_that_were_saved_as_rgba(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", values((4, *GREY)), photometric="rgb", planarconfig="separate")
     convert(tmp_path / "in.tif", tmp_path / "out.tif", axes="ZYX")

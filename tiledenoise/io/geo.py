@@ -99,7 +99,7 @@ def gdal_items(tags: Sequence[Tag]) -> list[ElementTree.Element]:
     """GDAL's metadata, without what describes the source's values or their compression."""
     try:
         root = ElementTree.fromstring(next((tag.value for tag in tags if tag.code == GDAL_METADATA), "<a/>"))
-    except ElementTree.ParseError:
+    except (ElementTree.ParseError, UnicodeError):
         return []
     return [
         item

@@ -59,6 +59,7 @@ class Bands:
         stream, piece, previous = self._marks[band]
         stream = stream.copy()
         content, piece = self._take(stream, piece, self._band_bytes)
+        self._take(stream.copy(), piece, 1)  # After the last band, this reaches the checksum.
         rows = self._unpack(content, previous)
         return rows, (stream, piece, rows[-1].copy())
 

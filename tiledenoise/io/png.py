@@ -112,6 +112,12 @@ class Rows(Chunked):
                     min(self.chunks[0], self.shape[0] - first), *self.shape[1:]
                 )
             content = memoryview(storage.read_bytes(self.path))
+            for offset, length in self.spans:
+                end = offset + length
+                if inflate.fast_zlib.crc32(content[offset - 4 : end]) != int.from_bytes(
+                    content[end : end + 4]
+                ):
+                    raise ValueError(f"the checksum of the data at byte {offset} is wrong")
             stream = b"".join(content[offset : offset + length] for offset, length in self.spans)
             values = self._decode(self.header.height, stream)
         # The decoder stretches grey of fewer than 8 bits to 0..255, which indices must not be.

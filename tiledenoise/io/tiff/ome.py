@@ -1,6 +1,7 @@
 """Which pages make up each image of an OME-TIFF, as its OME-XML says."""
 
 import math
+from collections import Counter
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
@@ -47,15 +48,19 @@ class Document:
                 if companion
                 else files.open(self.master).pages.first.description
             )
-        # A file keeps its UUID, but not the name in its XML, when it is renamed.
-        names = {link.text: link.get("FileName") for link in self.root.iter("UUID")}
-        self.paths = {
-            identity: path if identity == own or not name or len(names) == 1 else _beside(path, name)
-            for identity, name in names.items()
-        }
+        links = {(link.text, link.get("FileName")) for link in self.root.iter("UUID")}
+        uses = Counter(identity for identity, _ in links)
+        self.paths = {}
+        for identity, name in links:
+            # A file keeps its UUID, but not the name in its XML, when it is renamed.
+            is_own = (identity == own and uses[identity] == 1) or (own is None and len(links) == 1)
+            alone = len(links) == 1 and name and not storage.exists(storage.sibling(path, name))
+            self.paths[identity, name] = path if not name or is_own or alone else _beside(path, name)
 
     def file_of(self, data: Element) -> str:
-        return next((self.paths[link.text] for link in children(data, "UUID")), self.path)
+        return next(
+            (self.paths[link.text, link.get("FileName")] for link in children(data, "UUID")), self.path
+        )
 
 
 def layout(document: Document, image: Element) -> tuple[list[Plane], Shape, str] | None:

@@ -63,11 +63,11 @@ class Segments:
         if self.other:
             values = self.other(content, position, jpegtables=tables, jpegheader=key.jpegheader)[0]
         else:
+            expected = math.prod(self.shape) * self.stored.itemsize
             if key.compression in DEFLATE:
-                expected = math.prod(self.shape) * self.stored.itemsize
                 content = inflate.fast_zlib.decompress(content, bufsize=expected + 1)
             elif key.compression != NONE:
-                content = tifffile.TIFF.DECOMPRESSORS[key.compression](content)
+                content = tifffile.TIFF.DECOMPRESSORS[key.compression](content, out=expected)
             rows = rows if self.shape[0] == 1 else self.shape[0] * self.shape[1]
             values = self._rgb(content, rows) if self.ycbcr else self.unpack(content, rows)
             values = values.reshape(self.shape[0], -1, *self.shape[2:])

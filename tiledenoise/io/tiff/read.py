@@ -67,6 +67,8 @@ def _read_ome(files: Files, path: str) -> Dataset | None:
     if len(images) == 1 and len(stored := files.open(path).pages) == 2:
         second = stored[1].aspage()
         images = [_masked(files, path, images[0], [second] if second.subfiletype & _MASK else [])]
+    if len(files.opened) > 1:
+        notes.append(f"the source is one OME-TIFF in {len(files.opened)} files, which are denoised together")
     native = {"ome": omexml.serialise(document.root)}
     return (
         Dataset(path, "OME-TIFF", tuple(images), (document.master,), tuple(notes), native) if images else None
@@ -145,8 +147,11 @@ def _described(tiff: Any, key: Any, meta: Metadata) -> Metadata:
     # A description by which readers recognise a layout would misdescribe the file that we write.
     if tiff.is_svs:
         native["description"] = "|".join(key.description.split("|")[1:])
-    elif not tiff.flags - {"uniform", "geotiff", "gdal", "volumetric"}:
+    elif not tiff.flags - {"uniform", "geotiff", "gdal", "volumetric", "fei", "sem"}:
         native["description"] = key.description
+    elif tiff.is_shaped and key.description.startswith("{"):
+        entries = json.loads(key.description)
+        native["shaped"] = {k: v for k, v in entries.items() if k not in ("shape", "axes", "truncated")}
     return replace(meta, steps=steps, native=native)
 
 

@@ -19,6 +19,8 @@ ORIENTATION, XMP, ICC = 274, 700, 34675
 _BYTE, _UNDEFINED = 1, 7
 _DESCRIPTIVE = (269, 271, 272, 285, 286, 287, 306, 315, 316, 318, 319, 332, 333, 33432, 33723)
 """Names, camera, position, date, artist, chromaticities, inks, copyright and IPTC."""
+_MICROSCOPES = (34118, 34119, 34682, 34683)
+"""The settings of Zeiss and FEI electron microscopes, with their pixel size."""
 _PHOTOMETRIC = {0: "miniswhite", 2: "rgb", 5: "separated", 6: "ycbcr", 9: "icclab"}
 _UNITS = {2: METRES["inch"], 3: METRES["centimeter"]}
 _PRINT_DPI = 4800
@@ -34,7 +36,7 @@ def _stored(tiff: Any, tag: Any) -> Tag:
     tiff.filehandle.seek(tag.valueoffset)
     content, kind = tiff.filehandle.read(tag.valuebytecount), int(tag.dtype)
     if kind == geo.ASCII:
-        return Tag(tag.code, kind, 0, content.rstrip(b"\0").decode(errors="replace"))
+        return Tag(tag.code, kind, 0, content.rstrip(b"\0").decode(errors="surrogateescape"))
     if kind in (_BYTE, _UNDEFINED):
         return Tag(tag.code, kind, len(content), content)
     count, letter = tuple(tifffile.TIFF.DATA_FORMATS[kind])
@@ -81,7 +83,11 @@ def metadata(page: Any) -> Metadata:
             }
     photometric = 2 if becomes_rgb(page) else 9 if is_signed_lab(page) else page.photometric
     orientation = page.tags.valueof(ORIENTATION, 1)
-    native = {"tags": stored(page, _DESCRIPTIVE), "density": density, "unit": page.tags.valueof(296, 2)}
+    native = {
+        "tags": stored(page, _DESCRIPTIVE + _MICROSCOPES),
+        "density": density,
+        "unit": page.tags.valueof(296, 2),
+    }
     return Metadata(
         steps=steps,
         photometric=_PHOTOMETRIC.get(photometric, "minisblack"),
@@ -167,4 +173,11 @@ def descriptive_tags(image: Image, record: str) -> list[Tag]:
 
 
 def extratags(tags: Sequence[Tag]) -> list[tuple[Any, ...]]:
-    return [(*tag[:3], tag.value.encode() if isinstance(tag.value, str) else tag.value, True) for tag in tags]
+    return [
+        (
+            *tag[:3],
+            tag.value.encode(errors="surrogateescape") if isinstance(tag.value, str) else tag.value,
+            True,
+        )
+        for tag in tags
+    ]

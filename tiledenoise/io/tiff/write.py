@@ -219,13 +219,15 @@ class TiffWriter(Writer):
         series = self.series[number]
         if self.is_ome:
             return {"metadata": None, "description": self._ome_xml(output) if number == 0 else None}
-        if self.is_flat and len(series.axes) == 2 + (series.samples > 1):
+        entries = series.image.meta.native.get("shaped", {})
+        bare = not entries or series.levels > 1 or self.has_mask  # tifffile's JSON admits no further pages
+        if self.is_flat and bare and len(series.axes) == 2 + (series.samples > 1):
             return {
                 "metadata": None,
                 "description": series.image.meta.native.get("description", "").encode() or None,
             }
         return {
-            "metadata": {"axes": series.axes}
+            "metadata": {**entries, "axes": series.axes}
             | ({"name": title} if (title := series.image.meta.title) else {})
         }
 

@@ -50,7 +50,7 @@ def _checked(content: bytes) -> bytes:
     return content[:-4]
 
 
-def _decompress(name: str, content: bytes) -> Any:
+def _decompress(name: str, content: bytes, size: int) -> Any:
     import imagecodecs
 
     if name == "blosc":
@@ -59,7 +59,7 @@ def _decompress(name: str, content: bytes) -> Any:
             raise ValueError("it is cut short or is not Blosc data")
         return imagecodecs.blosc_decode(content, numthreads=1)
     if name == "zstd":
-        return imagecodecs.zstd_decode(content)
+        return imagecodecs.zstd_decode(content, out=size + size // 128 + 1024)  # with room for inner codecs
     if name == "crc32c":
         return _checked(content)
     from tiledenoise.io.inflate import fast_zlib
@@ -123,7 +123,7 @@ class ZarrPixels(Chunked):
             if content is None:
                 return self.absent(key)
             for name in reversed(self.codecs):
-                content = _decompress(name, content)
+                content = _decompress(name, content, math.prod(self.block) * self.dtype.itemsize)
             return np.frombuffer(content, self.stored).reshape(self.block, order=self.order)  # type: ignore[call-overload]
 
     def _content(self, key: str, counts: list[int], index: Shape) -> bytes | None:
