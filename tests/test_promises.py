@@ -19,7 +19,7 @@ from tiledenoise.tiling.workers import Workers
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 
-SHAPES = {"signal": (301,), "grey": (67, 83), "colour": (45, 59, 3), "volume": (7, 29, 34)}
+SHAPES = {"signal": (1501,), "grey": (67, 83), "colour": (45, 59, 3), "volume": (7, 29, 34)}
 
 
 def random_tiles(shape, seed, count=2):

@@ -124,7 +124,9 @@ def estimate_noise(
         return estimate(Sampler(raster, Layout.of(raster), pool))
 
 
-def patch_distances(signal: Any, patch_radius: int = 3, search_radius: int = 10, kernel: str = "box") -> np.ndarray:
+def patch_distances(
+    signal: Any, patch_radius: int = 3, search_radius: int = 10, kernel: str = "box"
+) -> np.ndarray:
     """The squared distances between a signal's patches, by PatchLift.
 
     Returns

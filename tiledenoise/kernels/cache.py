@@ -21,6 +21,8 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 
+from tiledenoise.kernels.simd import LANES
+
 
 def source_key(sources: Path = Path(__file__).parent) -> str:
     """A digest of every kernel source and of the tools that compile them."""
@@ -71,7 +73,9 @@ class KernelCache(caching.NullCache):
         self._name = name
 
     def _path(self, signature: Any, context: Any) -> Path | None:
-        key = hashlib.sha256(repr((signature, context.codegen().magic_tuple())).encode()).hexdigest()[:20]
+        key = hashlib.sha256(repr((signature, context.codegen().magic_tuple(), LANES)).encode()).hexdigest()[
+            :20
+        ]
         return root / f"{self._name}-{key}" if (root := folder()) else None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledenoise.kernels.jit import inline
-from tiledenoise.kernels.simd import LANES, ROUNDER, Vector, fma, load, maximum, minimum, store, times_power_of_two
+from tiledenoise.kernels.simd import (
+    LANES,
+    ROUNDER,
+    Vector,
+    fma,
+    load,
+    maximum,
+    minimum,
+    store,
+    times_power_of_two,
+)
 from tiledenoise.kernels.taps import Taps, empty_sums, sum_behind, sum_down, sum_squares_down
 
 Count = Any
@@ -54,7 +64,9 @@ def distances(
             squares = _squares(looks, i, j, guides)
             for z in range(1, len(patch_z) // 2 + 1):
                 step = z * plane * guides * LANES
-                both = _squares(looks, i - step, j - step, guides) + _squares(looks, i + step, j + step, guides)
+                both = _squares(looks, i - step, j - step, guides) + _squares(
+                    looks, i + step, j + step, guides
+                )
                 squares = fma(both, patch_z[len(patch_z) // 2 + z], squares)
             sums = sum_down(sums, squares, patch_y)
         store(out, row * LANES, sum_behind(history, row, sums[-1], form.patch_x))
@@ -82,12 +94,18 @@ def _weight(form: Form, distance: Vector, curve: tuple[float, ...]) -> Vector:
     distance = minimum(distance, limit)
     whole = fma(distance, slope, ROUNDER)
     fraction = fma(distance, slope, ROUNDER - whole)
-    cubic = fma(fma(fma(fraction, 0.05500893 * prior, 0.24221097 * prior), fraction, 0.69328293 * prior), fraction, prior)
+    cubic = fma(
+        fma(fma(fraction, 0.05500893 * prior, 0.24221097 * prior), fraction, 0.69328293 * prior),
+        fraction,
+        prior,
+    )
     return times_power_of_two(cubic, whole)
 
 
 @inline
-def vote(form: Form, values: np.ndarray, first: int, rows: int, curve: tuple[float, ...], history: np.ndarray) -> None:
+def vote(
+    form: Form, values: np.ndarray, first: int, rows: int, curve: tuple[float, ...], history: np.ndarray
+) -> None:
     """Turn distances, from row `first` on, into weights summed over the patches that vote. In place."""
     sums = empty_sums(form.vote_y)
     for row in range(rows):
@@ -97,7 +115,14 @@ def vote(form: Form, values: np.ndarray, first: int, rows: int, curve: tuple[flo
 
 @inline
 def accumulate(
-    form: Form, values: np.ndarray, first: int, rows: int, curve: tuple[float, ...], records: np.ndarray, a: int, b: int
+    form: Form,
+    values: np.ndarray,
+    first: int,
+    rows: int,
+    curve: tuple[float, ...],
+    records: np.ndarray,
+    a: int,
+    b: int,
 ) -> None:
     """Add each weight to both of its pixels. `values` are weights if there was a vote, and distances if not."""
     length, sums = record_length(form), len(form.samples) * LANES

@@ -122,7 +122,12 @@ def _filter(
 
 @kernel
 def _normalise(
-    noise: np.ndarray, weights: np.ndarray, taper: np.ndarray, noisy: np.ndarray, pilot: np.ndarray, line: np.ndarray
+    noise: np.ndarray,
+    weights: np.ndarray,
+    taper: np.ndarray,
+    noisy: np.ndarray,
+    pilot: np.ndarray,
+    line: np.ndarray,
 ) -> None:
     """Divide by the weights, which were left at each patch's corner and are spread by the window here."""
     rows, pitch = noisy.shape

@@ -52,7 +52,13 @@ def with_derivative(
 
 @kernel
 def _with_derivative(
-    lines: np.ndarray, taps: np.ndarray, search: int, decay: float, weights: np.ndarray, out: np.ndarray, derivative: np.ndarray
+    lines: np.ndarray,
+    taps: np.ndarray,
+    search: int,
+    decay: float,
+    weights: np.ndarray,
+    out: np.ndarray,
+    derivative: np.ndarray,
 ) -> None:
     samples, length, pitch = lines.shape
     patch, plane = len(taps) // 2, length * pitch

@@ -41,7 +41,13 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(
-        cls, shape: tuple[int, ...], origin: tuple[int, int], image: tuple[int, int], every: int, radius: int, shift: int
+        cls,
+        shape: tuple[int, ...],
+        origin: tuple[int, int],
+        image: tuple[int, int],
+        every: int,
+        radius: int,
+        shift: int,
     ) -> "Grid":
         """All in or near the `image` whose candidates lie in a plane that starts at `origin` in it.
 
@@ -49,13 +55,18 @@ class Grid(NamedTuple):
         """
         firsts, counts = [], []
         for length, start, extent in zip(shape, origin, image, strict=True):
-            first, last = max(radius, -start - _BEYOND - 8), min(length - radius - 7, extent - start + _BEYOND)
+            first, last = (
+                max(radius, -start - _BEYOND - 8),
+                min(length - radius - 7, extent - start + _BEYOND),
+            )
             first += (shift - start - first) % STEP
             firsts.append(first)
             counts.append(max((last - first) // STEP + 1, 0))
         y, x = ((start + first) // STEP for start, first in zip(origin, firsts, strict=True))
         edges = (-origin[0], image[0] - origin[0], -origin[1], image[1] - origin[1])
-        return cls(firsts[0], firsts[1], counts[0], counts[1], every, (x + y * (every // 2)) % every, radius, edges)
+        return cls(
+            firsts[0], firsts[1], counts[0], counts[1], every, (x + y * (every // 2)) % every, radius, edges
+        )
 
 
 @inline
@@ -188,7 +199,9 @@ def _match(
                 _cell_distances(guide, at, places, grid.radius, cells[x, y % 2])
                 if x and y and is_reference(grid, y - 1, left + x - 1):
                     four = cells[x - 1 :]
-                    bias = biases[_biases_at(grid, grid.top + STEP * (y - 1), grid.left + STEP * (left + x - 1), biases)]
+                    bias = biases[
+                        _biases_at(grid, grid.top + STEP * (y - 1), grid.left + STEP * (left + x - 1), biases)
+                    ]
                     for i in range(0, count, 8):
                         distance = (load8(four, i) + load8(four, count + i)) + (
                             load8(four, 2 * count + i) + load8(four, 3 * count + i)

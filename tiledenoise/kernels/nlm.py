@@ -91,14 +91,18 @@ def nlm(
     )
     offsets = np.where(offsets[:, 2:] < 0, -offsets, offsets).astype(np.int64)
     order = np.argsort(offsets[:, 2], kind="stable")
-    curves = _curves(decay, allowance, np.ones(len(offsets)) if priors is None else np.asarray(priors), compact)
+    curves = _curves(
+        decay, allowance, np.ones(len(offsets)) if priors is None else np.asarray(priors), compact
+    )
     groups = _groups(offsets[order, 2])
     block = _fit_block(out.shape, halo)
     guide = np.ascontiguousarray(tile[:0] if guide is None else guide)
     space = _make_space(form, block, len(tile) + len(guide), int(np.diff(groups).max(initial=1)))
     voters = 1 if self_is_relative else len(form.vote_y) * len(form.vote_x)
     own = np.float32(self_weight * voters)
-    _filter(form, np.ascontiguousarray(tile), guide, out, block, offsets[order], curves[order], groups, own, space)
+    _filter(
+        form, np.ascontiguousarray(tile), guide, out, block, offsets[order], curves[order], groups, own, space
+    )
     return out
 
 
@@ -186,7 +190,11 @@ def _unpack(form: Form, block: _Block, space: _Space, x: int, first: int) -> Non
             at = (first + (z + block.halo[0]) * rows + y + block.halo[1]) * length + samples * LANES
             to = block.start + z * block.plane + y * block.pitch + x
             for k in range(samples + 1):
-                store(sums, to + k * block.volume, load(sums, to + k * block.volume) + load(records, at + k * LANES))
+                store(
+                    sums,
+                    to + k * block.volume,
+                    load(sums, to + k * block.volume) + load(records, at + k * LANES),
+                )
             if len(form.largest):
                 at, to = at + (samples + 1) * LANES, to + (samples + 1) * block.volume
                 store(sums, to, maximum(load(sums, to), load(records, at)))
@@ -211,7 +219,9 @@ def _sweep(form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, s
                 b = a + partner + dz * rows + dy
                 lead = (patch + votes) // 2
                 history = space.patch_history[k, z]
-                distances(form, space.looks, a - lead, b - lead, rows, count + 2 * lead, history, space.values)
+                distances(
+                    form, space.looks, a - lead, b - lead, rows, count + 2 * lead, history, space.values
+                )
                 if len(form.vote_x) > 1 or len(form.vote_y) > 1:
                     vote(form, space.values, patch, count + votes, curve, space.vote_history[k, z])
                 accumulate(form, space.values, patch + votes, count, curve, space.records, a, b)
@@ -235,7 +245,9 @@ def _fetch(tile: np.ndarray, corner: Triple, block: _Block, pixels: np.ndarray) 
 
 
 @stage
-def _finish(block: _Block, pixels: np.ndarray, sums: np.ndarray, self_weight: float, corner: Triple, out: np.ndarray) -> None:
+def _finish(
+    block: _Block, pixels: np.ndarray, sums: np.ndarray, self_weight: float, corner: Triple, out: np.ndarray
+) -> None:
     """Divide the sums into the result, and clear them for the next block."""
     samples, depth, height, width = out.shape
     weights = samples * block.volume
@@ -247,7 +259,9 @@ def _finish(block: _Block, pixels: np.ndarray, sums: np.ndarray, self_weight: fl
                 for i in range(row, row + block.width, LANES):
                     total = load(sums, weights + i)
                     if len(sums) > samples + 1:
-                        total += maximum(load(sums, weights + block.volume + i) * self_weight, _LEAST_SELF_WEIGHT)
+                        total += maximum(
+                            load(sums, weights + block.volume + i) * self_weight, _LEAST_SELF_WEIGHT
+                        )
                     else:
                         total += self_weight
                     store(sums, at + i, load(pixels, at + i) + load(sums, at + i) / total)
@@ -260,16 +274,33 @@ def _finish(block: _Block, pixels: np.ndarray, sums: np.ndarray, self_weight: fl
 
 @kernel
 def _filter(
-    form: Form, tile: np.ndarray, guide: np.ndarray, out: np.ndarray, full: _Block, offsets: np.ndarray, curves: np.ndarray, groups: np.ndarray, self_weight: float, space: _Space
+    form: Form,
+    tile: np.ndarray,
+    guide: np.ndarray,
+    out: np.ndarray,
+    full: _Block,
+    offsets: np.ndarray,
+    curves: np.ndarray,
+    groups: np.ndarray,
+    self_weight: float,
+    space: _Space,
 ) -> None:
     samples, depth, height, width = out.shape
     for z in range(0, depth, full.depth):
         for y in range(0, height, full.height):
             for x in range(0, width, full.width):
                 size = (min(full.depth, depth - z), min(full.height, height - y), min(full.width, width - x))
-                block = _Block(size[0], size[1], size[2], full.halo, full.start, full.pitch, full.plane, full.volume)
+                block = _Block(
+                    size[0], size[1], size[2], full.halo, full.start, full.pitch, full.plane, full.volume
+                )
                 _fetch(tile, (z, y, x), block, space.pixels)
                 _fetch(guide, (z, y, x), block, space.pixels[samples:])
                 for k in range(len(groups) - 1):
-                    _sweep(form, block, offsets[groups[k] : groups[k + 1]], curves[groups[k] : groups[k + 1]], space)
+                    _sweep(
+                        form,
+                        block,
+                        offsets[groups[k] : groups[k + 1]],
+                        curves[groups[k] : groups[k + 1]],
+                        space,
+                    )
                 _finish(block, space.pixels, space.sums, self_weight, (z, y, x), out)

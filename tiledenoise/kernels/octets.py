@@ -97,7 +97,9 @@ def transposed(typing: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def pairs(rows: list[Any], gap: int, low: list[int], high: list[int]) -> list[Any]:
             firsts = [k for k in range(8) if not k & gap]
-            return [simd.shuffle(builder, rows[k], rows[k + gap], picks) for k in firsts for picks in (low, high)]
+            return [
+                simd.shuffle(builder, rows[k], rows[k + gap], picks) for k in firsts for picks in (low, high)
+            ]
 
         rows = cgutils.unpack_tuple(builder, args[0])
         rows = pairs(rows, 1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15])

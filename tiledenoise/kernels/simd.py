@@ -7,6 +7,7 @@ Every lane computes the same thing wherever it lies, which is what makes tilings
 
 import math
 import operator
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -23,7 +24,8 @@ def _has_avx512() -> bool:
     return "+avx512f" in (binding.get_host_cpu_features().flatten() if features is None else features)
 
 
-LANES = 16 if _has_avx512() else 8
+LANES = {"8": 8, "16": 16}.get(os.environ.get("TILEDENOISE_LANES", ""), 16 if _has_avx512() else 8)
+"""The vector's width. Either width runs on any CPU, and both give the same bits."""
 Vector = Any
 """In annotations: a vector inside compiled code."""
 

@@ -119,7 +119,11 @@ def sum_behind(typing: Any, history: Any, row: Any, value: Any, taps: Any) -> An
 
         def behind(distance: int) -> Any:
             whole, part = divmod(kept * lanes - distance, lanes)
-            return simd.shuffle(builder, *vectors[whole : whole + 2], range(part, part + lanes)) if part else vectors[whole]
+            return (
+                simd.shuffle(builder, *vectors[whole : whole + 2], range(part, part + lanes))
+                if part
+                else vectors[whole]
+            )
 
         if _is_box_of_seven(taps):
             return _box_of_seven(builder, behind(8), behind(4), behind(0))

@@ -13,6 +13,7 @@ from tiledenoise.kernels.octets import Square, square, transposed
 DCT = np.cos(np.pi * np.outer(np.arange(8), np.arange(8) + 0.5) / 8) / 2
 DCT[0] /= np.sqrt(2)
 
+
 def _product(builder: Any, matrix: np.ndarray, rows: list[Any]) -> list[Any]:
     results = []
     for factors in matrix:
@@ -49,7 +50,9 @@ def _down_columns(emit: Any) -> Any:
     @intrinsic
     def transform(typing: Any, rows: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return context.make_tuple(builder, square, emit(builder, DCT, cgutils.unpack_tuple(builder, args[0])))
+            return context.make_tuple(
+                builder, square, emit(builder, DCT, cgutils.unpack_tuple(builder, args[0]))
+            )
 
         return square(rows), generate
 

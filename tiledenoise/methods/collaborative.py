@@ -67,7 +67,9 @@ class Collaborative(Filter):
         noisy = _mixed(basis, crop(tile, self.pilot.halo))
         for number, each in enumerate(self.rounds):
             shift = 3 * number % 4  # each round has its own lattice
-            grid = kernels.matching.Grid.of(noisy.shape[2:], corner[1:], self.image, each.every, each.radius, shift)
+            grid = kernels.matching.Grid.of(
+                noisy.shape[2:], corner[1:], self.image, each.every, each.radius, shift
+            )
             estimate = np.ascontiguousarray(crop(self._round(each, grid, noisy, estimate), each.reach))
             noisy, corner = np.ascontiguousarray(crop(noisy, each.reach)), _moved(corner, each.reach, 1)
         return estimate if len(tile) == 1 else crop(tile, self.halo) + _mixed(basis.T, estimate - noisy)

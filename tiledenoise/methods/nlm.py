@@ -118,7 +118,7 @@ def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
 def _default_radii(scene: Scene) -> tuple[int, int]:
     """Heavier noise wants larger patches and more of them. More samples tell patches apart sooner."""
     if scene.ndim == 1:
-        return (3 if scene.level < 25 else 5), 16
+        return 3, 16
     if scene.ndim == 3 and scene.search(2)[0] and not scene.frames:
         return 1 if scene.patch(1)[0] else 2, 2 if scene.level < 35 else 3
     if scene.samples > 1:
@@ -142,12 +142,18 @@ def _tune_default(options: NlmOptions, scene: Scene) -> Nlm:
     # Longer patches have steadier distances, and larger windows can afford to be choosy.
     terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * scene.samples, 200)
     pairs = max(len(half_window(search, rounded)), 4)
+    if scene.ndim == 1:
+        allowance, falloff, own = 1.2, 0.6, 1.0
+    elif search[0] and not scene.frames:
+        allowance, falloff, own = 1.6, 0.5, 0.3
+    else:
+        allowance, falloff, own = 1.6, 0.55 if scene.level < 25 else 0.7, 0.45 if scene.level < 50 else 0.3
     return Nlm(
         h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, scene),
-        allowance=1.6 * min(options.factor, 1) ** 2,
+        allowance=allowance * min(options.factor, 1) ** 2,
         compact=True,
-        falloff=0.55 if scene.level < 25 else 0.7,
-        self_weight=1 if options.self_weight else 0.45 if scene.level < 50 else 0.3,
+        falloff=falloff,
+        self_weight=1 if options.self_weight else own,
         chroma=0.6 if scene.samples in (3, 4) else 1,
         **shared,
     )

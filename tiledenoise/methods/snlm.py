@@ -63,9 +63,17 @@ class Separable(Filter):
                 tile = kernels.nlm.nlm(tile, half_window((0, 0, self.search[2])), ([1], [1], taps), decay)
                 continue
             # The kernel is quickest down columns, so the axis is put there.
-            lines = (tile.reshape(samples, 1, depth, -1), tile)[axis] if axis < 2 else kernels.lines.transpose(tile)
+            lines = (
+                (tile.reshape(samples, 1, depth, -1), tile)[axis]
+                if axis < 2
+                else kernels.lines.transpose(tile)
+            )
             lines = kernels.nlm.nlm(lines, half_window((0, self.search[axis], 0)), ([1], taps, [1]), decay)
-            tile = (lines.reshape(samples, -1, height, width) if axis == 0 else lines) if axis < 2 else kernels.lines.transpose(lines)
+            tile = (
+                (lines.reshape(samples, -1, height, width) if axis == 0 else lines)
+                if axis < 2
+                else kernels.lines.transpose(lines)
+            )
         return tile
 
     def with_derivative(self, tile: np.ndarray, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -74,8 +82,12 @@ class Separable(Filter):
         for axis, h in zip(axes, self.h, strict=False):
             taps, decay = self._weights(axis, h, len(tile))
             lines = np.moveaxis(tile, axis + 1, 1)
-            results = kernels.lines.with_derivative(lines.reshape(*lines.shape[:2], -1), taps, self.search[axis], decay)
-            tile, derivative = (np.moveaxis(r.reshape(*r.shape[:2], *lines.shape[2:]), 1, axis + 1) for r in results)
+            results = kernels.lines.with_derivative(
+                lines.reshape(*lines.shape[:2], -1), taps, self.search[axis], decay
+            )
+            tile, derivative = (
+                np.moveaxis(r.reshape(*r.shape[:2], *lines.shape[2:]), 1, axis + 1) for r in results
+            )
             z, y, x = (reach * (k == axis) for k, reach in enumerate(self._reach))
             product = crop(product, (z, y, x)) * derivative
         return tile, product

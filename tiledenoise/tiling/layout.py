@@ -81,7 +81,12 @@ class Layout:
             space = [long["T"], *[None] * (2 - len(space)), *space]
         elif "Z" in long and (depth == "Z" or len(space) < 2):
             space.insert(0, long["Z"])
-        return cls(shape, axes, (samples, *[None] * (3 - len(space)), *space), tuple(raster.alpha) if "S" in long else ())
+        return cls(
+            shape,
+            axes,
+            (samples, *[None] * (3 - len(space)), *space),
+            tuple(raster.alpha) if "S" in long else (),
+        )
 
     @property
     def ndim(self) -> int:

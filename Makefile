@@ -1,0 +1,37 @@
+# Each target sets up its own virtual environment. PYTHON picks the interpreter: 3.11 or later.
+PYTHON ?= python3
+PYTEST_ARGS ?= -n auto --maxprocesses 4
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/tiledenoise demo
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest $(PYTEST_ARGS)
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.peers $(BENCH_ARGS)
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-bench bench-output
+
+EXTRAS_test = [test,lint]
+EXTRAS_bench = [bench]
+# Some peers do not install everywhere, and are then skipped. Their licences are not ours: see docs/benchmarks.md.
+OPTIONAL_bench = dipy bm3d "vapoursynth==78 vapoursynth-nlm-ispc vapoursynth-bm3dcpu"
+
+.venv-%/ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	@for peer in $(OPTIONAL_$*); do \
+		.venv-$*/bin/python -m pip install --quiet --no-compile $$peer || echo "skipped: $$peer"; \
+	done
+	@touch $@
