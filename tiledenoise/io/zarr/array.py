@@ -19,7 +19,7 @@ from tiledenoise.tiling.raster import Region
 
 SHARD_ABOVE = 2048
 """An array of more chunks than this is sharded."""
-_SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
+_SHUFFLES = {"noshuffle": 0, "bitshuffle": 2}
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -160,15 +160,18 @@ class ChunkArray(ZarrPixels):
 def scratch_array(
     path: str, shape: Sequence[int], dtype: Any, axes: str, grain: Sequence[int] | None = None
 ) -> ChunkArray:
-    """A quickly compressed array for intermediate results. Nothing is created until a tile is assigned."""
+    """An array for intermediate results. Nothing is created until a tile is assigned.
+
+    Without a shuffle, LZ4 shrinks blank regions and passes over the rest at nearly the speed of a copy.
+    """
     flat = chunk_shape(shape, axes.replace("Z", "z") if "Y" in axes else axes)
     if grain is None:
-        return ChunkArray(path, shape, dtype, flat, shuffle="shuffle")
+        return ChunkArray(path, shape, dtype, flat, shuffle="noshuffle")
     # One file per grain, in chunks small enough to read a row of TIFF tiles or a halo from.
     chunks = [_part(*lengths) for lengths in zip(grain, shape, flat, strict=True)]
     shards = tuple(-(-min(g, n) // c) * c for g, n, c in zip(grain, shape, chunks, strict=True))
     return ChunkArray(
-        path, shape, dtype, chunks, None if shards == tuple(chunks) else shards, shuffle="shuffle"
+        path, shape, dtype, chunks, None if shards == tuple(chunks) else shards, shuffle="noshuffle"
     )
 
 
