@@ -73,7 +73,9 @@ def twin(tile, f):
             weight = f.flat[2] if flat else math.exp(-max(distance - f.allowance, 0) / decay)
             found.append((weight, tile[(slice(None), *place + offset)]))
             comparisons += not flat
-        found.append((max([weight for weight, _ in found], default=1), tile[(slice(None), *place)]))
+        found.append(
+            (max([f.least_self_weight, 1e-30] + [weight for weight, _ in found]), tile[(slice(None), *place)])
+        )
         results.append(np.average([value for _, value in found], 0, [weight for weight, _ in found]))
     return np.transpose(results), comparisons
 
@@ -96,7 +98,7 @@ CASES = {
     "all": (1, {}),
     "none": (1, NONE),
     **{name: (1, NONE | {name: ALL[name]}) for name in NONE},
-    "tuned colour": (3, {"published_bound": False, "allowance": 2}),
+    "tuned colour": (3, {"published_bound": False, "allowance": 2, "least_self_weight": 0.5}),
     "signal with a patch wider than a vector": (1, {"patch": (0, 0, 9), "search": (0, 0, 7)}),
 }
 

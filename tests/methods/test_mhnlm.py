@@ -77,3 +77,8 @@ def test_any_wavelet_and_depth_has_no_seams():
 def test_an_unusable_wavelet_is_refused(wavelet):
     with pytest.raises(ValueError, match="must be a discrete wavelet"):
         td.denoise(noisy((9, 9)), "mhnlm", wavelet=wavelet)
+
+
+def test_with_no_window_nothing_changes():
+    image = noisy((20, 30))
+    np.testing.assert_allclose(td.denoise(image, "mhnlm", sigma=15, search_radius=0), image)

@@ -54,6 +54,8 @@ class Rule(NamedTuple):
     busy_decay: float
     """Likewise h^2, in w = exp(-max(d - allowance, 0) / h^2)."""
     allowance: float
+    least_self_weight: float
+    """A pixel's own weight is its neighbours' largest, or this if that is more."""
     flat_variance: float
     flat_gradient: float
     flat_weight: float
@@ -237,10 +239,18 @@ def _accumulate(
 
 @inline
 def _finish(
-    pixels: np.ndarray, volume: int, at: int, width: int, stretch: _Stretch, out: np.ndarray, to: int
+    pixels: np.ndarray,
+    volume: int,
+    at: int,
+    width: int,
+    rule: Rule,
+    stretch: _Stretch,
+    out: np.ndarray,
+    to: int,
 ) -> None:
+    least = max(rule.least_self_weight, LEAST_SELF_WEIGHT)
     for x in range(0, width, LANES):
-        total = load(stretch.total, x) + maximum(load(stretch.largest, x), LEAST_SELF_WEIGHT)
+        total = load(stretch.total, x) + maximum(load(stretch.largest, x), least)
         for sample in range(len(pixels)):
             change = load(stretch.sums, sample * _STRETCH + x) / total
             store(out[sample], to + x, load(pixels, sample * volume + at + x) + change)
@@ -275,5 +285,5 @@ def _filter(
                     searching &= ~reached
                 if not searching:
                     break
-            _finish(pixels, grid.volume, at, count, stretch, out, row + x)
+            _finish(pixels, grid.volume, at, count, rule, stretch, out, row + x)
     return comparisons

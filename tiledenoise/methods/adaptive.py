@@ -37,6 +37,7 @@ class Adaptive(Filter):
     """For a calm patch and for a busy one, like `decays`."""
     decays: tuple[float, float]
     allowance: float = 0.0
+    least_self_weight: float = 0.0
     flat: tuple[float, float, float] | None
     """The variance, the gradient and the weight."""
 
@@ -59,6 +60,7 @@ class Adaptive(Filter):
             *(self.objectives or (math.inf, math.inf)),
             *self.decays,
             self.allowance,
+            self.least_self_weight,
             *(self.flat or (0, 0, 0)),
         )
         out, comparisons = kernels.spiral.spiral(
@@ -91,16 +93,16 @@ def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
 
 def _tuned(options: AdaptiveOptions, scene: Scene) -> Adaptive:
     radius, search = options.radii(3, 7 if scene.ndim > 1 else 16)
-    steep, knee, objectives, allowance = 1.0, 1.0, (40, 4), 2.2
+    steep, knee, objectives, own = 1.0, 1.0, (40, 4), 0.15
     if scene.ndim == 1:
-        steep, knee, objectives, allowance = 1.5, 0.2, (14, 2), 4
-        spread, bound, calm, busy = 1.5, 3.0, 2.6, 2.6
+        steep, knee, objectives = 1.5, 0.3, (14, 2)
+        spread, bound, calm, busy, allowance = 1.5, 3.0, 2.6, 2.6, 4.0
     elif scene.samples > 1:
-        spread, bound, calm, busy = 1.25, 0.8, 0.45, 0.9
+        spread, bound, calm, busy, allowance = 1.2, 0.8, 0.55, 0.8, 2.2
     elif scene.level <= 15:
-        spread, bound, calm, busy = 1.5, 1.5, 1.2, 0.6
+        spread, bound, calm, busy, allowance, own = 1.15, 1.5, 1.7, 0.85, 1.6, 0.02
     else:
-        spread, bound, calm, busy = 1.5 if scene.level <= 35 else 1.8, 0.7, 1.2, 1.0
+        spread, bound, calm, busy, allowance = 1.55, 0.7, 1.4, 0.85, 1.7
     return Adaptive(
         patch=scene.patch(radius),
         search=scene.search(search),
@@ -113,6 +115,7 @@ def _tuned(options: AdaptiveOptions, scene: Scene) -> Adaptive:
         objectives=objectives,
         decays=(calm, busy if options.adaptive_decay else calm),
         allowance=allowance,
+        least_self_weight=own,
         flat=(0.15, 0.2, 0.6),
     )
 

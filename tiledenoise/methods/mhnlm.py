@@ -16,15 +16,13 @@ _MOST_TAPS = 20
 
 
 class MhnlmOptions(Options):
-    wavelet: str | None = Field(None, description="The pilot's wavelet, as PyWavelets names it.")
+    wavelet: str = Field("bior1.3", description="The pilot's wavelet, as PyWavelets names it.")
     levels: Whole = Field(2, ge=1, le=4, description="The levels of the pilot's wavelet transform.")
     normal_factor: bool = Field(True, description="Favour patches whose normal vectors align.")
 
     @field_validator("wavelet")
     @classmethod
-    def _is_usable(cls, name: str | None) -> str | None:
-        if name is None:
-            return None
+    def _is_usable(cls, name: str) -> str:
         import pywt
 
         if name.lower() not in pywt.wavelist(kind="discrete") or pywt.Wavelet(name).dec_len > _MOST_TAPS:
@@ -70,7 +68,7 @@ class Mhnlm(Filter):
             offsets,
             nearness(offsets, final.search, final.falloff),
             final.patch[1:],
-            (0 if self.pilot.signal else final.votes, final.votes),
+            (final.votes if final.search[1] else 0, final.votes),
             1 / (math.prod(2 * radius + 1 for radius in final.patch) * len(guide) * final.h**2),
             final.self_weight,
         )
@@ -88,46 +86,53 @@ def _decorrelate(tile: np.ndarray) -> np.ndarray:
     return out
 
 
-def _band_filter(scene: Scene, h: float, options: MhnlmOptions) -> Nlm:
-    """Blockwise NLM: every pair of patches votes for all its pixels."""
-    radius, search = (3, 5 if options.paper else 4)
+def _band_filter(options: MhnlmOptions, scene: Scene, level: int, h: float) -> Nlm:
+    """Blockwise NLM: a pair of patches votes for its pixels."""
+    search = 5 if options.paper else 4 if level else 3
     return Nlm(
-        patch=scene.patch(radius),
+        patch=scene.patch(3),
         search=scene.search(search if scene.ndim > 1 else 3 * search),
         h=max(h * options.factor, 1e-9),
         allowance=2 * min(options.factor, 1) ** 2,
-        votes=radius,
+        votes=3 if options.paper else 2,
         compact=not options.paper,
         rounded=not options.paper,
     )
 
 
+def _decays(options: MhnlmOptions, scene: Scene) -> tuple[float, float, float]:
+    """h for the finest bands, for the coarser ones, and for the second step."""
+    if scene.ndim == 1:
+        return 2.4, 1.2, 1.0
+    if options.paper:
+        return 1.0, 1.0, 0.6 if scene.samples == 1 else 0.5
+    if scene.samples > 1:
+        return 1.0, 0.5, 0.45
+    if scene.level <= 15:
+        return (1.7, 0.5, 0.85) if scene.level == 5 else (1.45, 0.5, 0.72)
+    return 1.2, 0.85, 0.57
+
+
 def tune(options: MhnlmOptions, scene: Scene) -> Filter:
     """The paper preset keeps the published structure. Its constants, like the default's, are our own."""
-    radius, search = options.radii(1, 7 if scene.ndim > 1 else 12)
-    if options.paper:
-        fine, coarse, h = 1.0, 1.0, 0.6
-    elif scene.ndim == 1:
-        fine, coarse, h = 2.4, 1.2, 1.0
-    elif scene.samples > 1:
-        fine, coarse, h = 1.0, 0.5, 0.45
-    else:
-        fine, coarse, h = 1.2, 0.5 if scene.level <= 15 else 0.85, 0.6 if scene.level <= 15 else 0.55
-    bands = [_band_filter(scene, coarse if level else fine, options) for level in range(options.levels)]
-    wavelet = options.wavelet or "bior1.3"
+    paper = options.paper
+    radius, search = options.radii(1, 12 if scene.ndim == 1 else 7 if paper or scene.level >= 50 else 6)
+    fine, coarse, h = _decays(options, scene)
+    bands = [
+        _band_filter(options, scene, level, coarse if level else fine) for level in range(options.levels)
+    ]
     final = Nlm(
         patch=scene.patch(radius),
         search=scene.search(search),
         h=max(h * options.factor, 1e-9),
-        votes=0 if options.paper else 1,
-        rounded=not options.paper and options.search_radius is None,
-        falloff=None if options.paper else 0.55 if scene.level <= 15 else 0.9,
-        self_weight=4 / 3 if options.paper else 2 if scene.level <= 15 else 1.6,
+        votes=0 if paper else 1,
+        rounded=not paper and options.search_radius is None,
+        falloff=None if paper else 0.6 if scene.level <= 15 else 1.1,
+        self_weight=4 / 3 if paper else {5: 5, 10: 2, 15: 2}.get(scene.level, 1.6),
         self_is_relative=True,
     )
-    pilot = WaveletPilot(wavelet=wavelet, levels=tuple(bands), signal=scene.ndim == 1)
-    chroma = 1 if options.paper else 0.5
-    return Mhnlm(pilot=pilot, final=final, normal_factor=options.normal_factor, chroma=chroma)
+    pilot = WaveletPilot(wavelet=options.wavelet, levels=tuple(bands), signal=scene.ndim == 1)
+    return Mhnlm(pilot=pilot, final=final, normal_factor=options.normal_factor, chroma=1 if paper else 0.5)
 
 
 METHOD = Method(
