@@ -1,4 +1,4 @@
-"""Blind denoising: real noisy photographs, white noise, clean images, photon counts, and the cost of estimating.
+"""Blind denoising of real noise, white noise, clean images and photon counts, and the cost of estimating.
 
     python benchmarks/noise.py [ROW ...] [--methods nlm collaborative] [--megapixels 16]
 
@@ -59,7 +59,7 @@ def white(method: str, _: argparse.Namespace) -> Iterator[str]:
         pairs = [(clean, clean + rng.normal(0, sigma, clean.shape)) for clean in images]
         blind = np.array([score(*pair, method) for pair in pairs])
         gaps = blind - [score(*pair, method, sigma=sigma) for pair in pairs]
-        yield f"sigma {sigma}: blind {blind.mean():.2f} dB, {gaps.mean():+.2f} on given (worst {gaps.min():+.2f})"
+        yield f"sigma {sigma}: {blind.mean():.2f} dB, {gaps.mean():+.2f} on given (worst {gaps.min():+.2f})"
 
 
 def clean(method: str, _: argparse.Namespace) -> Iterator[str]:
@@ -67,7 +67,8 @@ def clean(method: str, _: argparse.Namespace) -> Iterator[str]:
     for folder in ("classic", "color"):
         scores = {path.stem: score(read(path), read(path), method) for path in (DATA / folder).glob("*.png")}
         worst = min(scores, key=scores.__getitem__)
-        yield f"{folder}: median {statistics.median(scores.values()):.1f} dB, worst {scores[worst]:.1f} ({worst})"
+        median = statistics.median(scores.values())
+        yield f"{folder}: median {median:.1f} dB, worst {scores[worst]:.1f} ({worst})"
 
 
 def photons(method: str, _: argparse.Namespace) -> Iterator[str]:
@@ -93,7 +94,7 @@ def speed(method: str, arguments: argparse.Namespace) -> Iterator[str]:
         td.denoise(image, method, sigma=sigma, workers=1)
         seconds[sigma].append(time.perf_counter() - start)
     blind, given = (statistics.median(times[1:]) for times in seconds.values())
-    yield f"{image.size / 2**20:.0f} MP: blind {blind:.3f} s, given {given:.3f} s: {given / blind:.0%} of the speed"
+    yield f"{image.size / 2**20:.0f} MP: blind {blind:.3f} s, given {given:.3f} s: {given / blind:.0%}"
 
 
 ROWS = {row.__name__: row for row in (real, white, clean, photons, speed)}

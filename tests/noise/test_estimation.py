@@ -42,7 +42,9 @@ def test_edges_and_waves_are_not_noise():
 def test_each_sample_and_channel_has_its_own_level():
     image = 100 + white((150, 150, 3), 1) * [5, 10, 0]
     assert td.estimate_noise(image).sigma == pytest.approx((5, 10, 0), rel=0.03)
-    assert td.estimate_noise(image.transpose(2, 0, 1), axes="CYX").sigma == pytest.approx((5, 10, 0), rel=0.03)
+    assert td.estimate_noise(image.transpose(2, 0, 1), axes="CYX").sigma == pytest.approx(
+        (5, 10, 0), rel=0.03
+    )
 
 
 def test_a_detector_s_line_is_found():
@@ -107,7 +109,9 @@ def test_a_small_patch_of_content_is_found(nodata):
 def dense_print():
     page = Image.new("L", (300, 300), 230)
     for row in range(28):
-        ImageDraw.Draw(page).text((0, 11 * row), ("Sphinx of black quartz, judge my vow. " * 3)[row % 7 :], 20)
+        ImageDraw.Draw(page).text(
+            (0, 11 * row), ("Sphinx of black quartz, judge my vow. " * 3)[row % 7 :], 20
+        )
     return np.array(page)
 
 

@@ -29,7 +29,11 @@ def test_rician_variance_runs_from_rayleigh_to_gaussian():
     [
         (lambda: NoiseModel.poisson_gaussian(-1), ValueError, "gain=-1"),
         (lambda: NoiseModel.poisson_gaussian(1, offset=np.nan), ValueError, "offset=nan"),
-        (lambda: NoiseModel.poisson_gaussian([1, 2], read_noise=[1, 2, 3]), ValueError, "numbers of channels"),
+        (
+            lambda: NoiseModel.poisson_gaussian([1, 2], read_noise=[1, 2, 3]),
+            ValueError,
+            "numbers of channels",
+        ),
         (lambda: NoiseModel.rician("5"), TypeError, "sigma='5'"),
         (lambda: NoiseModel.white(), TypeError, "must be a number"),
     ],
@@ -49,7 +53,12 @@ def test_a_saved_estimate_gives_the_blind_result(tmp_path):
 
 
 def test_format_1_still_loads(tmp_path):
-    channel = {"sigma": 2, "curve": [[0, 1], [10, 3]], "spectrum": [[0.1, 2, 0.5], [0.5, 1, 0]], "rician": False}
+    channel = {
+        "sigma": 2,
+        "curve": [[0, 1], [10, 3]],
+        "spectrum": [[0.1, 2, 0.5], [0.5, 1, 0]],
+        "rician": False,
+    }
     (tmp_path / "noise.json").write_text(json.dumps({"version": 1, "channels": [channel]}), "utf-8-sig")
     model = NoiseModel.load(tmp_path / "noise.json")
     assert model.variance([-5, 5, 20]).tolist() == [1, 5, 17]

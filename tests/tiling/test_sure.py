@@ -27,7 +27,9 @@ def test_the_search_is_bounded():
     ids=["paper", "default", "photons"],
 )
 def test_auto_is_as_good_as_the_best_strength(image, options):
-    scores = [psnr(clean(image.shape), td.denoise(image, strength=s, **options)) for s in np.geomspace(0.4, 2.5, 13)]
+    scores = [
+        psnr(clean(image.shape), td.denoise(image, strength=s, **options)) for s in np.geomspace(0.4, 2.5, 13)
+    ]
     assert psnr(clean(image.shape), td.denoise(image, strength="auto", **options)) > max(scores) - 0.15
 
 

@@ -26,18 +26,20 @@ def forward(values: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 def backward(before: np.ndarray, after: np.ndarray, table: np.ndarray, radii: tuple[int, int]) -> np.ndarray:
-    """The change in intensity between two transformed (Z, Y, X) arrays, balanced so that it has no local mean.
+    """The change in intensity between two transformed (Z, Y, X) arrays, with its local mean taken out.
 
         change - sigma * box(change) / box(sigma),  where sigma is the noise's standard deviation at `after`
 
-    The box has `radii` along Y and X, and widths that are powers of 3. Within them of an edge, the result is void.
+    The box has `radii` along Y and X, and widths that are powers of 3. That near an edge, it is void.
     """
     strides = (before.shape[-1], 1)
     steps = [3**k * stride for r, stride in zip(radii, strides, strict=True) for k in range(r) if 3**k <= r]
     first, second = _whole_vectors(before), _whole_vectors(after)
     room = len(first) + 3 * sum(steps) + LANES  # the sums are shifted, and read ahead
     out = np.empty_like(first)
-    _backward(first, second, table, np.array(steps), np.zeros(room, np.float32), np.zeros(room, np.float32), out)
+    _backward(
+        first, second, table, np.array(steps), np.zeros(room, np.float32), np.zeros(room, np.float32), out
+    )
     return out[: before.size].reshape(before.shape)
 
 
@@ -84,10 +86,9 @@ def _change(before: np.ndarray, after: np.ndarray, table: np.ndarray, at: int) -
 
 @stage
 def _box(values: np.ndarray, count: int, steps: np.ndarray) -> None:
-    """In place, sum three values a step apart, for each step in turn. A box's sum ends up at its first corner.
+    """In place, sum three values a step apart, for each step. A box's sum ends up at its first corner.
 
-    The passes follow one another closely, each far enough behind to read only what is finished, and so share the
-    cache.
+    The passes follow one another closely, to share the cache, and each reads only what is finished.
     """
     lags = 0
     for step in steps:

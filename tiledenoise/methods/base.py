@@ -78,7 +78,7 @@ class Scene:
     shape: Triple = (2**40, 2**40, 2**40)
     """The whole image's. Beyond it, tiles hold its mirror image."""
     halvings: int = 0
-    """How often the image has been halved. The halo doubles each time, so a method may want a simpler filter."""
+    """How often the image has been halved. Each time doubles the halo, so a simpler filter may do."""
     spectrum: Spectrum | None = None
     """How the noise is spread over frequencies and colour samples, if it is not white."""
 
@@ -138,7 +138,7 @@ class Filter(BaseModel):
         raise NotImplementedError
 
     def with_finish(self, factor: float) -> Self:
-        """This filter with a factor on the smoothing of its post-filter, if it has one, for SURE to choose."""
+        """This filter with a factor, which SURE chooses, on the smoothing of any post-filter."""
         return self
 
 

@@ -4,7 +4,6 @@ A cell is judged flat by the energy of its neighbours, never by its own. Texture
 cells, while their noise is independent, so the choice does not bias the measure.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,13 +15,6 @@ _FLAT_MARGIN = {3: 1.35, 2: 3.0}
 _FEWEST_FLAT = 24
 _OUTLIER = 6
 _SPIKE = 40.0
-
-
-@functools.cache
-def basis() -> np.ndarray:
-    """Orthonormal polynomials of degree 0 to 3, as rows."""
-    rows = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]], float)
-    return rows / np.sqrt((rows**2).sum(axis=1, keepdims=True))
 
 
 def bands(ndim: int) -> list[list[tuple[int, int]]]:
@@ -37,6 +29,7 @@ def bands(ndim: int) -> list[list[tuple[int, int]]]:
 
 
 def _transform(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
+    """The coefficients of orthonormal polynomials of degree 0 to 3."""
     outer, inner, wide, narrow = a + d, b + c, d - a, c - b
     odd = np.float32(20**-0.5)
     return [(outer + inner) / 2, (3 * wide + narrow) * odd, (outer - inner) / 2, (wide - 3 * narrow) * odd]
@@ -98,7 +91,7 @@ class Cells:
     def of(cls, energy: np.ndarray, usable: np.ndarray, ndim: int) -> Self:
         own = np.where(usable, energy.mean(axis=0), 0)
         count = around(usable.astype(np.float32), ndim)
-        # The fewer its neighbours, the likelier a cell is to look flat by chance, and the more it must prove.
+        # The fewer its neighbours, the likelier a cell is to look flat by chance.
         busyness = np.where(count > 0, around(own, ndim), 1e30) / np.maximum(count, 1) * (1.4 - count / 20)
         return cls(energy[:, usable], busyness[usable])
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from tiledenoise.noise.cells import Cells
 
-P = dict(dark=2,share=0.2, leak=0.35, tol=0.12, pline=0.15, pfree=0.4, shrink=1, hi=2.5, lo=6, white=1.8, knots=6)
+WHITE_RISE = 1.8
+"""White noise on texture has at most this much more power in the coarsest band than in the finest."""
+_LEAK = 0.35
+_SYSTEMATIC_ERROR = 0.12
+_LINE_PENALTY, _FREE_PENALTY = 0.15, 0.4
+"""How much better than a constant each must fit."""
+_KNOTS, _FREE_RANGE = 6, (1 / 6, 2.5)
 _MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
 
 
@@ -50,22 +56,22 @@ class Bins:
         flat = [group[cells[group].flat()] for group in groups]
         levels = np.array([cells[index].level() for index in flat])
         slopes = levels[:, 0] / np.maximum(levels[:, -1], 1e-30)
-        white = white or bool(_quantile(slopes, np.array([len(index) for index in flat]), 0.4) < P["white"])
+        white = white or bool(_quantile(slopes, np.array([len(index) for index in flat]), 0.4) < WHITE_RISE)
         if white and levels.shape[1] == 2:
             variance = np.minimum(levels.mean(axis=1), 1.2 * levels[:, 1])
         elif white:
-            # Texture fades towards the finest band, so the excess of the coarsest tells how much is left there.
+            # Texture fades towards the finest band, so the coarsest's excess tells how much is left.
             fine = (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
-            variance = np.maximum(fine - P["leak"] * (levels[:, 0] - fine), fine / 2)
+            variance = np.maximum(fine - _LEAK * (levels[:, 0] - fine), fine / 2)
         else:
-            flat = [group[cells[group].flat(P["share"])] for group in groups]
+            flat = [group[cells[group].flat(0.2)] for group in groups]
             variance = np.array([cells[index].level().mean() for index in flat])
         counts = np.array([len(index) for index in flat])
         weight = np.sqrt(counts) * [1 - 0.8 * clipped[index].mean() for index in flat]
         return cls(
             np.array([means[index].mean(dtype=np.float64) for index in flat]),
             variance,
-            np.sqrt(P["tol"] ** 2 + (0.5 if levels.shape[1] == 3 else 4) / counts),
+            np.sqrt(_SYSTEMATIC_ERROR**2 + (0.5 if levels.shape[1] == 3 else 4) / counts),
             weight / weight.sum(),
             white,
         )
@@ -114,12 +120,12 @@ def _regress(bins: Bins, sloped: bool) -> tuple[float, float]:
 
 
 def _free_curve(bins: Bins, typical: float) -> Curve:
-    """A smooth curve through the bins, held near the typical level, since texture too varies with intensity."""
-    ranks = np.linspace(0, len(bins.variance) - 1, min(P["knots"], len(bins.variance)))
+    """A smooth curve through the bins, held near the typical level, as texture too follows intensity."""
+    ranks = np.linspace(0, len(bins.variance) - 1, min(_KNOTS, len(bins.variance)))
     near = np.exp(-0.5 * ((ranks[:, None] - np.arange(len(bins.variance))) / (0.5 * ranks[1])) ** 2)
-    logs = np.log(np.clip(bins.variance / typical, 1 / P["lo"], P["hi"]))
+    logs = np.log(np.clip(bins.variance / typical, *_FREE_RANGE))
     places = np.interp(ranks, np.arange(len(logs)), bins.intensity)
-    variances = typical * np.exp(P["shrink"] * (near * logs).sum(axis=1) / near.sum(axis=1))
+    variances = typical * np.exp((near * logs).sum(axis=1) / near.sum(axis=1))
     return Curve(np.append(places, 2 * places[-1] - places[-2]), np.append(variances, variances[-1]))
 
 
@@ -133,9 +139,9 @@ def fit(bins: Bins, lowest: float) -> Curve:
         intercept, gain = _regress(bins, sloped=True)
         if gain > 0:
             # Below the darkest bin, the line is trusted down to half the variance that is found there.
-            start = min(max(lowest, (bins.variance[0] / P["dark"] - intercept) / gain), bins.intensity[-2])
+            start = min(max(lowest, (bins.variance[0] / 2 - intercept) / gain), bins.intensity[-2])
             places = np.array([start, bins.intensity[-1]])
-            choices.append((Curve(places, np.maximum(intercept + gain * places, 0)), P["pline"]))
+            choices.append((Curve(places, np.maximum(intercept + gain * places, 0)), _LINE_PENALTY))
     if len(bins.variance) >= 6:
-        choices.append((_free_curve(bins, level), P["pfree"]))
+        choices.append((_free_curve(bins, level), _FREE_PENALTY))
     return min(choices, key=lambda choice: bins.cost(choice[0](bins.intensity)) + choice[1])[0]

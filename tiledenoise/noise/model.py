@@ -35,8 +35,8 @@ class ChannelNoise(BaseModel):
     """Points of (intensity, standard deviation), between which the variance is a straight line. It is level
     below the first, and keeps its last slope beyond the last if that rises. Empty if it is constant."""
     spectrum: tuple[tuple[Frequency, Level, Correlation], ...] = ()
-    """Points of (cycles per pixel, relative power, correlation with the channel's other colour samples). Empty if
-    the noise is white and independent."""
+    """Points of (cycles per pixel, relative power, correlation with the channel's other colour samples).
+    Empty if the noise is white and independent."""
     rician: bool = False
     """Whether pixels are the magnitudes of complex values, with noise of `sigma` in each part."""
 
@@ -106,7 +106,7 @@ class NoiseModel(BaseModel):
 
     @classmethod
     def rician(cls, *sigmas: float) -> Self:
-        """The noise of magnitude MRI, from that of the real and imaginary parts. Denoising removes its bias."""
+        """Magnitude MRI, given the noise of the real and imaginary parts. Denoising removes its bias."""
         levels = _numbers("sigma", sigmas, 0)
         return cls(channels=tuple(ChannelNoise(sigma=sigma, rician=True) for sigma in levels))
 

@@ -1,4 +1,4 @@
-"""The Rice distribution, which the magnitude of a complex value with Gaussian noise follows. Sigma is 1 here."""
+"""The Rice distribution: the magnitude of a complex value with Gaussian noise, here of sigma 1."""
 
 import functools
 

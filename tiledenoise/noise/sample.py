@@ -77,10 +77,12 @@ class Sample:
 
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
-    """A lower variance, if too many neighbouring pixels are alike for those fitted. Dense print fills every cell."""
+    """A lower variance, if too many neighbours are alike for those fitted, as where print fills every cell."""
     rows = cells.SIZE if ndim > 1 else 1
     block, y, x = np.argwhere(chosen)[:: chosen.sum() // 2000 + 1].T
-    pixels = blocks[block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]]
+    pixels = blocks[
+        block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]
+    ]
     # Each place in the cell on its own, since interpolation leaves some without a bend.
     bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, len(x)) for axis in (0, 1)[-ndim:]]))
     sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
@@ -104,7 +106,7 @@ def _centre_and_unit(values: np.ndarray) -> tuple[float, float]:
 
 
 def _rough(blocks: np.ndarray) -> float:
-    """The variance of white noise from differences alone, for pixels too few or too scattered to make cells."""
+    """The variance of white noise, for pixels that are too few or too scattered to make cells."""
     for axes in ((1, 2), (0,)):
         for order, spread in ((2, math.sqrt(6)), (1, math.sqrt(2))):
             steps = np.concatenate([np.diff(blocks, order, axis=axis).ravel() for axis in axes])

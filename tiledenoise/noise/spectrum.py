@@ -32,7 +32,7 @@ class Spectrum:
     """The noise's power on a grid of frequencies. Its mean over the grid is a variance."""
 
     power: np.ndarray
-    """(2, Y, X): along the mean of the samples (luminance), and along any direction across that (chrominance)."""
+    """(2, Y, X): along the samples' mean (luminance), and in any direction across it (chrominance)."""
     samples: int
 
     @classmethod
@@ -56,6 +56,11 @@ class Spectrum:
         """Of one sample."""
         luminance, chrominance = self.variances
         return float(luminance + (self.samples - 1) * chrominance) / self.samples
+
+    @property
+    def unevenness(self) -> np.ndarray:
+        """For luminance and chrominance, how many pixels share one degree of freedom: 1 for white noise."""
+        return np.maximum((self.power**2).mean(axis=(1, 2)) / self.variances**2, 1)
 
     def scaled(self, variances: np.ndarray) -> Self:
         """The spectrum once luminance and chrominance are divided by the roots of these."""

@@ -22,7 +22,7 @@ class Stabiliser(BaseModel):
     def of(cls, noise: ChannelNoise, typical: float) -> Self:
         """The map for noise above 0, in an image whose values lie around `typical`.
 
-        Taking off a centre saves float32's precision on a pedestal. It is coarse, so one pixel cannot move it.
+        Taking off a centre saves float32's precision on a pedestal. It is coarse, so no pixel can move it.
         """
         step = _CENTRE_STEP * noise.sigma
         return cls(sigma=noise.sigma, centre=float(np.rint(typical / step) * step))
@@ -41,7 +41,7 @@ class Stabiliser(BaseModel):
         np.multiply(values, real(1 / self.sigma), dtype=real, out=out)
 
     def change(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """What to add to `values`, given them in noise units `before` and `after` filtering. May reuse `after`.
+        """What to add to `values`, given in noise units `before` and `after` filtering. May reuse `after`.
 
         Adding a change, instead of mapping back, leaves untouched pixels exact in every dtype.
         """

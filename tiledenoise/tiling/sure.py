@@ -2,8 +2,8 @@
 
     risk = |out - in|^2 + 2 sum(variance * d out / d in) - a constant
 
-The derivative is that along one random direction (Ramani, Blu and Unser's Monte Carlo SURE), so any filter will
-do. The direction is seeded by the block's place, and is the same for every strength.
+The derivative is that along one random direction (Ramani, Blu and Unser's Monte Carlo SURE), so any filter
+will do. The direction is seeded by the block's place, and is the same for every strength.
 """
 
 import dataclasses

@@ -19,7 +19,9 @@ def test_points_of_light_and_thin_lines_are_kept():
     y, x = np.indices((60, 60))
     truth = 10 + 5000 * np.exp(-((y - 20) ** 2 + (x - 20) ** 2) / (2 * 0.8**2)) + 300 * (y == 45)
     image, noise = photons(truth), td.NoiseModel.poisson_gaussian(1)
-    np.testing.assert_array_equal(td.denoise(image, noise=noise, hot_pixels=True), td.denoise(image, noise=noise))
+    np.testing.assert_array_equal(
+        td.denoise(image, noise=noise, hot_pixels=True), td.denoise(image, noise=noise)
+    )
 
 
 def test_a_spike_in_a_signal():

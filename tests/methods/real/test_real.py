@@ -18,7 +18,9 @@ from tiledenoise.tiling.workers import Workers
 every_method = pytest.mark.parametrize("method", METHODS)
 CAMERA = td.NoiseModel(
     channels=[
-        ChannelNoise(sigma=10, curve=((20, 6), (100, 12), (200, 8)), spectrum=((0.1, 5, 0.2), (0.5, 0.1, 0.8)))
+        ChannelNoise(
+            sigma=10, curve=((20, 6), (100, 12), (200, 8)), spectrum=((0.1, 5, 0.2), (0.5, 0.1, 0.8))
+        )
     ]
 )
 
@@ -44,7 +46,9 @@ def test_correlated_noise_is_removed_blind(method):
 def test_no_seams(method):
     image = camera((50, 75))
     whole = td.denoise(image, method, noise=CAMERA, hot_pixels=True, workers=1)
-    np.testing.assert_array_equal(td.denoise(image, method, noise=CAMERA, hot_pixels=True, tile=(27, 41)), whole)
+    np.testing.assert_array_equal(
+        td.denoise(image, method, noise=CAMERA, hot_pixels=True, tile=(27, 41)), whole
+    )
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1), (3, 2), (401,), (37, 45, 3), (5, 21, 30)])
@@ -102,7 +106,9 @@ def test_a_bright_object_does_not_spill_into_the_dark():
 def test_rician_bias_is_removed():
     truth = np.tile(np.repeat([0.0, 20, 40, 200], 64), (128, 1))
     image = np.hypot(truth + white(truth.shape, 10), white(truth.shape, 10, seed=1))
-    means = td.denoise(image, noise=td.NoiseModel.rician(10)).reshape(128, 4, 64)[..., 12:-12].mean(axis=(0, 2))
+    means = (
+        td.denoise(image, noise=td.NoiseModel.rician(10)).reshape(128, 4, 64)[..., 12:-12].mean(axis=(0, 2))
+    )
     assert 0 <= means[0] < 3.5 < 12 < image[:, :64].mean()
     np.testing.assert_allclose(means[1:], [20, 40, 200], atol=0.5)
 

@@ -1,8 +1,8 @@
 """Filters that wrap any method's, so that it copes with real noise."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,50 +14,53 @@ from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
 
-P = dict(ch=1,floor=0.2, boost=1.2, cboost=1.0, depth=2, wdepth=0, keep=0.85, wkeep=0.7, wboost=1.0, lev=3.0)
 Tune = Callable[[Scene], Filter]
+
+_HEAVY = 25
+"""The `Scene.level` from which a coarser scale is worth its time on photon noise."""
+_HARM = 3
+"""Correlated noise wants the patches and windows of white noise this many times as strong."""
+_EXTRA = np.array([0.2, 0.35])
+"""Its patch distances scatter more, so luminance and chrominance want this much more smoothing too."""
+_LEAST_SHARE = 0.2
 
 
 def adapt(
     tune: Tune, options: Options, scene: Scene, noises: Sequence[ChannelNoise], units: Sequence[Stabiliser]
 ) -> Filter:
-    """A method's filter for this noise. `units` are what tiles arrive in. White noise gets the filter itself."""
-    correlated = any(noise.spectrum for noise in noises)
-    curved = any(noise.curve or noise.rician for noise in noises)
-    if correlated:
-        found = _at_scales(tune, scene, Spectrum.of(noises, scene.ndim), P["depth"], P["boost"], P["keep"])
-    elif curved and P["wdepth"]:
-        found = _at_scales(tune, scene, Spectrum.of(noises, scene.ndim), P["wdepth"], P["wboost"], P["wkeep"])
+    """A method's filter, wrapped as this noise needs. `units` are what tiles arrive in."""
+    tables = tuple(map(segments, noises, units)) if any(noise.points for noise in noises) else ()
+    heavy = bool(tables) and scene.level >= _HEAVY and scene.ndim == 2
+    if heavy or any(noise.spectrum for noise in noises):
+        spectrum = Spectrum.of(noises, scene.ndim)
+        degrees = np.minimum(np.log2(spectrum.unevenness), 1)  # 0 for white noise
+        correlated = degrees.max() > 0.1
+        depth = (1 if scene.ndim == 3 else 2) if correlated else int(heavy)
+        harmful = replace(scene, level=round(scene.level * _HARM ** degrees[0]))
+        found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees)
     else:
         found = tune(scene)
-    tables = tuple(map(segments, noises, units)) if curved else ()
-    if curved:
-        found = Stabilised(
-            inner=found,
-            ndim=scene.ndim,
-            tables=tables,
-            rician_zeros=tuple(
-                -unit.centre / unit.sigma if noise.rician else None
-                for noise, unit in zip(noises, units, strict=True)
-            ),
-        )
+    if tables:
+        pairs = zip(noises, units, strict=True)
+        zeros = tuple(-unit.centre / unit.sigma if noise.rician else None for noise, unit in pairs)
+        found = Stabilised(inner=found, ndim=scene.ndim, tables=tables, rician_zeros=zeros)
     return WithoutHotPixels(inner=found, ndim=scene.ndim, tables=tables) if options.hot_pixels else found
 
 
-def _at_scales(tune: Tune, scene: Scene, spectrum: Spectrum, depth: int, boost, keep) -> Filter:
+def _at_scales(tune: Tune, scene: Scene, spectrum: Spectrum, depth: int, factors: np.ndarray) -> Filter:
+    """The filter for this scale and `depth` coarser ones, with `factors` on the two planes' noise."""
     # Chrominance with next to no noise at this scale is not magnified to match, or its signal would rule.
-    variances = np.maximum(spectrum.variances, P["floor"] * spectrum.variances.max())
+    variances = np.maximum(spectrum.variances, _LEAST_SHARE * spectrum.variances.max())
     variances *= spectrum.scaled(variances).variance
-    level = min(
-        LEVELS, key=lambda level: abs(math.log(level / scene.level / spectrum.variance**0.5 / P["lev"]))
-    )
-    here = dataclasses.replace(scene, level=level, spectrum=spectrum.scaled(variances))
-    luminance, chrominance = boost * np.sqrt(variances) * [1, P["ch"]]
-    fine = Balanced(inner=tune(here), luminance=luminance, chrominance=chrominance)
+    level = min(LEVELS, key=lambda level: abs(math.log(level / scene.level / math.sqrt(spectrum.variance))))
+    fine = tune(replace(scene, level=level, spectrum=spectrum.scaled(variances)))
+    luminance, chrominance = factors * np.sqrt(variances)
+    if not np.allclose([luminance, chrominance], 1):
+        fine = Balanced(inner=fine, luminance=luminance, chrominance=chrominance)
     if not depth:
         return fine
     planes, rows, columns = scene.shape
     shape = (planes, (rows + 1) // 2, (columns + 1) // 2)
-    coarser = dataclasses.replace(scene, shape=shape, z_step=scene.z_step / 2, halvings=scene.halvings + 1)
-    coarse = _at_scales(tune, coarser, spectrum.halved(), depth - 1, boost * P["cboost"], keep)
-    return Pyramid(fine=fine, coarse=coarse, ndim=scene.ndim, share=keep)
+    coarser = replace(scene, shape=shape, z_step=scene.z_step / 2, halvings=scene.halvings + 1)
+    coarse = _at_scales(tune, coarser, spectrum.halved(), depth - 1, factors)
+    return Pyramid(fine=fine, coarse=coarse, ndim=scene.ndim)

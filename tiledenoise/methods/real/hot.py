@@ -11,7 +11,7 @@ from tiledenoise.methods.real.wrapper import Wrapper, in_plane, trimmed
 _LEAST_EXCESS = 5.0
 """In standard deviations of the noise."""
 _OVER_SPREAD = 3.0
-"""A real point of light lifts its neighbours unevenly, so it must stand out by more than this times their spread."""
+"""In the spread of the neighbours, which a real point of light lifts unevenly."""
 
 
 class WithoutHotPixels(Wrapper):

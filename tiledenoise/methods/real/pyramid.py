@@ -7,6 +7,9 @@ import numpy as np
 from tiledenoise.methods.base import AnyFilter, Filter, Triple, added, crop
 from tiledenoise.methods.real.wrapper import Wrapper, along, in_plane, less, trimmed
 
+_COARSE_SHARE = np.float32(0.8)
+"""How far the low frequencies move towards the coarse result. All the way would bring its artefacts too."""
+
 
 def _rescaled(tile: np.ndarray, luminance: float, chrominance: float) -> np.ndarray:
     """The mean of the samples times one factor, and their differences from it times another."""
@@ -46,8 +49,6 @@ class Pyramid(Filter):
     fine: AnyFilter
     coarse: AnyFilter
     ndim: int
-    share: float
-    """How far the low frequencies move towards the copy's. All the way would bring its artefacts too."""
 
     @property
     def _margin(self) -> Triple:
@@ -78,7 +79,7 @@ class Pyramid(Filter):
             low = _halved(low, axis, margin[axis - 1] - odd, count)
         change = self.coarse(small, (origin[0], origin[1] // 2, origin[2] // 2), tally)
         change -= low
-        change *= np.float32(self.share)
+        change *= _COARSE_SHARE
         for axis in reversed(axes):
             change = _doubled(change, axis, origin[axis - 1] % 2, out.shape[axis])
         out += change

@@ -1,9 +1,10 @@
 """Noise that depends on intensity: a transform that makes it constant, and an inverse that keeps the mean.
 
-The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a photon for
-Poisson noise. Filters add a bias of their own, as they favour the mode of skewed noise. So the intensity that a
-neighbourhood has lost is given back, and shared among its pixels in proportion to their noise, which keeps a bright
-object's share out of the dark around it. That needs no knowledge of the distribution or of the filter.
+The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a
+photon for Poisson noise. Filters add a bias of their own, as they favour the mode of skewed noise. So the
+intensity that a neighbourhood has lost is given back, and shared among its pixels in proportion to their
+noise, which keeps a bright object's share out of the dark around it. That needs no knowledge of the
+distribution or of the filter.
 """
 
 from collections import Counter
@@ -17,7 +18,8 @@ from tiledenoise.noise import rice
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.stabiliser import Stabiliser
 
-P = dict(floor=0.5, r=13)
+_LEAST_PHOTONS = 0.6
+"""Below this the transform is straight. Following the variance down to 0 would magnify single photons."""
 Table = tuple[tuple[float, float, float, float], ...]
 
 
@@ -27,13 +29,13 @@ def segments(noise: ChannelNoise, unit: Stabiliser) -> Table:
     places, levels = np.array(curve).T
     places, variances = (places - unit.centre) / unit.sigma, (levels / unit.sigma) ** 2
     slopes = np.diff(variances) / np.diff(places)
-    # With few photons, a transform that followed the variance down to 0 would magnify single ones.
-    least = max(P["floor"] * slopes[0] ** 2 if slopes[0] > 0 else 0, 1e-6)
-    if variances[0] < least and slopes[0] > 0 and len(places) == 2:
+    least = max(_LEAST_PHOTONS * slopes[0] ** 2, 1e-6)
+    if len(places) == 2 and slopes[0] > 0 and variances[0] < least:
+        # A line goes on beyond its second point, so only its start has to move.
         places = places[0] + (least - variances[0]) / slopes[0] + np.array([0, 1])
         variances = least + np.array([0, slopes[0]])
     else:
-        variances = np.maximum(variances, 1e-4 * variances.max())
+        variances = np.maximum(variances, max(1e-4 * variances.max(), 1e-12))
         slopes = np.diff(variances) / np.diff(places)
     sigmas = np.sqrt(variances)
     heights = np.append(0, np.cumsum(2 * np.diff(places) / (sigmas[:-1] + sigmas[1:])))
@@ -59,7 +61,7 @@ class Stabilised(Wrapper):
 
     @property
     def margin(self) -> Triple:
-        return in_plane(P["r"] if self.ndim > 1 else 40, self.ndim)
+        return in_plane(13 if self.ndim > 1 else 40, self.ndim)
 
     def prepared(self, tile: np.ndarray) -> np.ndarray:
         return transformed(tile, self.tables)
@@ -70,7 +72,9 @@ class Stabilised(Wrapper):
         out = np.empty_like(crop(tile, self.halo), order="C")
         for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
             before = crop(stable[sample], self.inner.halo)
-            change = kernels.curve.backward(before, filtered[sample], np.array(table, np.float32), self.margin[1:])
+            change = kernels.curve.backward(
+                before, filtered[sample], np.array(table, np.float32), self.margin[1:]
+            )
             np.add(crop(tile[sample], self.halo), crop(change, self.margin), out=out[sample])
             if zero is not None:
                 out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
