@@ -110,7 +110,7 @@ class Cells:
     def level(self) -> np.ndarray:
         """The mean energy of each band, without the cells that an edge or a hot pixel has made outliers."""
         total = self.energy.mean(axis=0)
-        # Noise alone gives few cells far below the mean, so where edges are dense, those still tell its level.
+        # Noise alone gives few cells far below the mean, so those tell its level even among dense edges.
         low, spread = (len(total) // 10, 4) if len(self.energy) == 3 else (len(total) // 3, 2.6)
         ranks = [low, len(total) * 2 // 3]
         quiet, typical = np.partition(total, ranks)[ranks]

@@ -39,7 +39,10 @@ def noise_lines(
     if scale is None and colour and _slopes(calmest[0])[0] > _STEEP and _levels_off(calmest[1]):
         scale = 1  # texture hides it in luminance
     fine = calmest[:, 0, 1:].mean(axis=1)
-    line = _levelled(power[0], scale) if scale else np.full(len(_as_line(power[0])), fine[0])
+    if scale:
+        line = _levelled(power[0], scale) * _untextured(calmest[0])
+    else:
+        line = np.full(len(_as_line(power[0])), fine[0])
     if not colour:
         return line[None] if scale else None
     if scale:
@@ -123,11 +126,19 @@ def _levelled(power: np.ndarray, scale: int) -> np.ndarray:
     return line
 
 
+def _untextured(power: np.ndarray) -> float:
+    """The share of (scale, band) power to count as noise, where even the calmest cells hold texture.
+
+    Noise all but levels off between the second scale and the third, so a rise there measures the texture.
+    """
+    return 1.0 if len(power) < 3 else float(np.clip(3 * power[1, 0] / power[2, 0], 0.4, 1))
+
+
 def _hidden(power: np.ndarray) -> float:
     """A factor for the noise that flat areas do not show, from (plane, scale, band) power.
 
-    A camera's own noise reduction cleans flat areas more than the rest. Its mark is that fine detail is gone from
-    luminance, and detail twice as coarse from chrominance.
+    A camera's own noise reduction cleans flat areas more than the rest. Its mark is that fine detail is gone
+    from luminance, and detail twice as coarse from chrominance.
     """
     marks = [power[0, 1, 0] / power[0, 0, -1] / 8, power[0, 1, 0] / power[1, 1, 0] / 12]
     return float(_MOST_HIDDEN ** np.clip(np.log(marks) / np.log(4), 0, 1).min())

@@ -77,7 +77,7 @@ class Sample:
 
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
-    """A lower variance, if too many neighbours are alike for those fitted, as where print fills every cell."""
+    """A lower variance, if too many neighbours are alike for those fitted, as in dense print."""
     rows = cells.SIZE if ndim > 1 else 1
     block, y, x = np.argwhere(chosen)[:: chosen.sum() // 2000 + 1].T
     pixels = blocks[
