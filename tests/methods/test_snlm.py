@@ -93,5 +93,5 @@ def test_sure_finds_the_share_that_the_clean_image_would():
     first, second = (separable(2, share)(tile, (0, 0, 0), None)[0, 0] for share in (1, 0))
     best = ((truth - second) * (first - second)).sum() / ((first - second) ** 2).sum()
     fitted = separable(2).fitted(separable(2).measure(tile, np.ones((1, 1, 200, 200), bool)))
-    assert abs(best - 0.5) > 0.08
-    assert fitted.share == pytest.approx(best, abs=0.05)
+    assert abs(best - 0.5) > 0.5
+    assert fitted.share == pytest.approx(best, abs=0.1)

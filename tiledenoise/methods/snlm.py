@@ -109,7 +109,7 @@ class Separable(Filter):
 
     def fitted(self, sums: np.ndarray) -> Self:
         # Where the two orders agree, as on a flat image, the weights stay equal.
-        share = float(np.clip((sums[1] + 0.5) / (sums[0] + 1), 0, 1)) if np.isfinite(sums).all() else 0.5
+        share = float(np.clip((sums[1] + 0.5) / (sums[0] + 1), -1, 2)) if np.isfinite(sums).all() else 0.5
         return self.model_copy(update={"share": share})
 
     def with_finish(self, factor: float) -> Self:

@@ -1,0 +1,83 @@
+"""Every method beside its peers: python -m benchmarks.peers [--repeats N] [--output FOLDER]
+
+Writes a table, and a plot of PSNR on Set12 against megapixels per second.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks import volumes
+from benchmarks.standard import mean_psnr, medians, photograph, with_noise
+from benchmarks.systems import SYSTEMS, YARDSTICK, System
+
+
+class Point(NamedTuple):
+    system: System
+    psnr: float
+    speed: float
+
+
+def measure(repeats: int) -> tuple[list[Point], list[str]]:
+    """The points of the systems that are installed, and a line for each that is not."""
+    quality, skipped = {}, {}
+    for system in SYSTEMS:
+        try:
+            quality[system] = mean_psnr(system.denoise)
+        except ImportError as error:
+            skipped[system.family] = f"Skipped {system.family}: {error}."
+    images = {edge: with_noise(photograph(edge)) for edge in {system.edge for system in quality}}
+    calls = {system: functools.partial(system.denoise, images[system.edge]) for system in quality}
+    seconds = medians(calls, repeats, warm=False)
+    return [Point(each, quality[each], each.edge**2 / 1e6 / seconds[each]) for each in quality], [*skipped.values()]
+
+
+def table(points: list[Point]) -> list[str]:
+    yardstick = next((point.speed for point in points if point.system == YARDSTICK), float("nan"))
+    ours = [point for point in points if point.system.family == "tiledenoise"]
+    lines = ["| System | dB | MP/s | x OpenCV | Our fastest that is faster and better |", "|---|---|---|---|---|"]
+    for point in points:
+        better = [each for each in ours if each.psnr > point.psnr and each.speed > point.speed]
+        winner = max(better, key=lambda each: each.speed).system.setting if better else "none"
+        cells = [f"{point.system.family} {point.system.setting}", f"{point.psnr:.2f}", f"{point.speed:.3g}"]
+        cells += [f"{point.speed / yardstick:.3g}", "" if point in ours else winner]
+        lines.append(f"| {' | '.join(cells)} |")
+    return lines
+
+
+def plot(points: list[Point], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.6), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for family in dict.fromkeys(point.system.family for point in reversed(points)):
+        mine = [point for point in points if point.system.family == family]
+        style = {"marker": "o", "s": 45} if family == "tiledenoise" else {"marker": "x", "s": 40}
+        axes.scatter([point.speed for point in mine], [point.psnr for point in mine], label=family, **style)
+    for point in points:
+        left = point.system.setting.endswith("best")
+        place = {"xytext": (-5 if left else 5, 4), "textcoords": "offset points", "ha": "right" if left else "left"}
+        axes.annotate(point.system.setting, (point.speed, point.psnr), fontsize=8, **place)
+    axes.set(xscale="log", xlabel="megapixels per second, one thread", ylabel="PSNR on Set12 at sigma 25 (dB)")
+    axes.margins(0.08)
+    axes.grid(alpha=0.25)
+    axes.legend(loc="lower left")
+    figure.savefig(path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--output", type=Path, default=Path("bench-output"))
+    arguments = parser.parse_args()
+    points, skipped = measure(arguments.repeats)
+    text = "\n".join([*table(points), "", *volumes.table(arguments.repeats), "", *skipped, ""])
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    (arguments.output / "peers.md").write_text(text)
+    plot(points, arguments.output / "curve.png")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()
