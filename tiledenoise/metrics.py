@@ -186,7 +186,8 @@ def _similarity(
         for axis in space:
             lines = np.moveaxis(values, axis, 0)
             count = max(len(lines) - len(taps) + 1, 0)
-            values = np.moveaxis(sum(tap * lines[k : k + count] for k, tap in enumerate(taps)), 0, axis)
+            total = functools.reduce(np.add, (tap * lines[k : k + count] for k, tap in enumerate(taps)))
+            values = np.moveaxis(total, 0, axis)
         return values
 
     a, b = a / peak, b / peak

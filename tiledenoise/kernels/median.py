@@ -104,10 +104,9 @@ def median(
         np.float32(max(snap**2, _LANDED)),
         votes,
     )
-    sizes = [len(window)] * 3 + [len(shape.patch) * len(patch[1])]
-    work = _Work(
-        *(scratch(size * LANES) for size in sizes), scratch(len(window), strip_length(len(patch[2])))
-    )
+    distances, weights, shares = scratch(3, len(window) * LANES)
+    strips = scratch(len(window), strip_length(len(patch[2])))
+    work = _Work(distances, weights, shares, scratch(len(shape.patch) * len(patch[1]) * LANES), strips)
     # The patch columns that reach the result, right to left within each sample: see `_vote`.
     columns = np.arange(len(shape.patch)).reshape(len(tile), len(patch[0]), -1)[:, radii[0]]
     voters = np.array(columns[:, ::-1] if votes else columns[:, radii[2]]).ravel()
@@ -128,9 +127,9 @@ def median(
 @stage
 def _weigh(shape: Columns, rule: _Rule, work: _Work) -> Vector:
     """Turn distances into weights, which are also the first shares. Returns their sum."""
-    limit = nth_smallest(work.distances, rule.keep) if rule.keep < shape.count else splat(np.inf)
-    own, total, largest = shape.count // 2, splat(0), splat(0)
-    for j in range(shape.count):
+    limit = nth_smallest(work.distances, rule.keep) if rule.keep < shape.neighbours else splat(np.inf)
+    own, total, largest = shape.neighbours // 2, splat(0), splat(0)
+    for j in range(shape.neighbours):
         if j != own:
             distance = load(work.distances, j * LANES)
             weight = exp2(fma(maximum(distance - rule.allowance, 0), rule.slope, rule.log_priors[j]))
@@ -201,8 +200,8 @@ def _reweigh(shape: Columns, epsilon: float, snap: float, work: _Work) -> Vector
     length, total = splat(0), splat(0)
     for i in range(0, work.change.size, LANES):
         length = fma(load(work.change, i), load(work.change, i), length)
-    own = load(work.shares, shape.count // 2 * LANES)
-    for i in range(0, shape.count * LANES, LANES):
+    own = load(work.shares, shape.neighbours // 2 * LANES)
+    for i in range(0, shape.neighbours * LANES, LANES):
         squared = maximum(fma(load(work.shares, i) - own, -2, load(work.distances, i) + length), 0) + epsilon
         share = load(work.weights, i) / sqrt(where(squared < snap, _LANDED, squared))
         store(work.shares, i, share)

@@ -39,7 +39,7 @@ class Columns(NamedTuple):
     patch_taps: np.ndarray  # for each patch column, the tap of its plane
     across: Taps
     window: np.ndarray  # rows of (flat distance to the top, height, the top's number among the neighbours)
-    count: int  # neighbours, the pixel itself included: it is the middle one
+    neighbours: int  # the pixel itself included: it is the middle one
 
     @classmethod
     def of(cls, grid: Grid, samples: int, patch: Sequence[Sequence[float]], window: np.ndarray) -> "Columns":
@@ -141,7 +141,7 @@ def patch_distances(
     length, left = strips.shape[1], at - len(shape.across) // 2
     for x in range(0 if fresh else length - LANES, length, LANES):
         _add_squares(pixels, left + x, shape, taps, weighted, strips)
-    for j in range(shape.count):
+    for j in range(shape.neighbours):
         store(out, j * LANES, sum_across(strips, j * length, shape.across))
 
 

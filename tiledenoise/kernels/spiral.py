@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uintp
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from tiledenoise.kernels.features import Features, describe
 from tiledenoise.kernels.jit import inline, kernel, stage
@@ -36,6 +36,7 @@ from tiledenoise.kernels.taps import Taps
 _STRETCH = 64  # pixels, so that a set of them is the bits of one integer
 _FAR = 1e30
 _ZERO = np.float32(0)
+_first: Any = numbers.trailing_zeros  # the lowest member of a set
 
 
 class Rule(NamedTuple):
@@ -112,9 +113,8 @@ def spiral(
     patch = _cut_patch(grid, samples, weights)
     offsets = spiral_order(search)
     adjacent = int((np.abs(offsets).max(axis=1, initial=0) == 1).sum())
-    stretch = _Stretch(
-        *scratch(6, _STRETCH), scratch(samples, _STRETCH), (0,) if samples == 1 else np.zeros(samples)
-    )
+    rows = (*scratch(6, _STRETCH), scratch(samples, _STRETCH), (0,) if samples == 1 else np.zeros(samples))
+    stretch = _Stretch._make(rows)
     out = scratch(samples, 1, height - 2 * halo[0], grid.pitch)
     rule = Rule(*np.clip(rule, -_FAR, _FAR).astype(np.float32))
     first, width = int(grid.flat((0, *halo))), width - 2 * halo[1]
@@ -173,7 +173,7 @@ def _begin(variances: np.ndarray, at: int, width: int, rule: Rule, stretch: _Str
 @inline
 def _next_vector(pixels: int) -> tuple[int, int]:
     """The start of the first vector that holds any of a set of pixels, and the pixels beyond it."""
-    x = trailing_zeros(pixels) & -LANES
+    x = _first(pixels) & -LANES
     return x, pixels & ~(((1 << LANES) - 1) << x)
 
 
@@ -205,7 +205,7 @@ def _compare(pixels: np.ndarray, at: int, shift: int, patch: _Patch, stretch: _S
         taps, top = gather(patch.taps, part * height * LANES, LANES, patch.rows), at + patch.tops[part]
         left = queued
         while left:
-            x, total = trailing_zeros(left), splat(0)
+            x, total = _first(left), splat(0)
             left ^= 1 << x
             for k in range(height):
                 i = top + x + k * patch.pitch

@@ -51,7 +51,7 @@ class Adaptive(Filter):
         return 8
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
-        weights = np.outer(*(patch_taps(radius, self.spread) for radius in self.patch[1:]))
+        weights = np.outer(patch_taps(self.patch[1], self.spread), patch_taps(self.patch[2], self.spread))
         rule = kernels.spiral.Rule(
             math.inf if self.bound is None else self.bound,
             math.inf if self.steep is None else self.steep,

@@ -11,6 +11,7 @@ from tiledenoise.methods.base import Filter, Method, Options, Scene, Triple, Who
 from tiledenoise.methods.geometry import half_window, nearness
 from tiledenoise.methods.nlm import Nlm
 from tiledenoise.methods.pilot import WaveletPilot
+from tiledenoise.methods.samples import mixed, sample_basis
 
 _MOST_TAPS = 20
 
@@ -56,7 +57,7 @@ class Mhnlm(Filter):
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         # A rotation of the colours changes no distance or inner product, so the pilot is not rotated back.
-        guide = self.pilot(_decorrelate(tile), origin, tally)
+        guide = self.pilot(tile if len(tile) == 1 else mixed(sample_basis(len(tile)), tile), origin, tally)
         guide[1:] *= np.float32(self.chroma)
         noisy, final = np.ascontiguousarray(crop(tile, self.pilot.halo)), self.final
         if not self.normal_factor:
@@ -72,18 +73,6 @@ class Mhnlm(Filter):
             1 / (math.prod(2 * radius + 1 for radius in final.patch) * len(guide) * final.h**2),
             final.self_weight,
         )
-
-
-def _decorrelate(tile: np.ndarray) -> np.ndarray:
-    """Luminance and chrominances: the orthonormal cosine transform of the samples, which keeps the noise."""
-    if (count := len(tile)) == 1:
-        return tile
-    basis = np.cos(np.outer(np.arange(count) + 0.5, np.arange(count)) * np.pi / count)
-    basis = (basis / np.linalg.norm(basis, axis=0)).astype(np.float32)
-    out = np.zeros_like(tile)
-    for plane, weights in zip(tile, basis, strict=True):  # BLAS would round differently from tile to tile
-        out += weights[:, None, None, None] * plane
-    return out
 
 
 def _band_filter(options: MhnlmOptions, scene: Scene, level: int, h: float) -> Nlm:

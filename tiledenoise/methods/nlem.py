@@ -45,7 +45,7 @@ class Nlem(Filter):
     def mean_of_top_half(cls, nlm: Filter) -> Self:
         """An `Nlm` that keeps only the larger half of its weights."""
         shared = nlm.model_dump(include=set(cls.model_fields))
-        return cls(**shared | {"votes": bool(shared["votes"])}, top_half=True)
+        return cls.model_validate(shared | {"votes": bool(shared["votes"]), "top_half": True})
 
     @property
     def halo(self) -> Triple:
