@@ -6,6 +6,8 @@ import pytest
 
 import tiledenoise as td
 from tests.pictures import noisy
+from tiledenoise.noise.stabiliser import Stabiliser
+from tiledenoise.tiling.blocks import Part
 from tiledenoise.tiling.plan import make_plan
 from tiledenoise.tiling.prepare import prepare
 from tiledenoise.tiling.raster import Raster
@@ -103,3 +105,11 @@ def test_alpha_is_copied_and_hides_what_lies_under_it():
     np.testing.assert_array_equal(
         job.sink.values[..., :3], td.denoise(image[..., :3], sigma=15, mask=image[..., 3] == 0)
     )
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2), (2, 3, 5), (3, 20, 9)])
+def test_padding_mirrors_as_often_as_it_takes(shape):
+    values = noisy((1, *shape))
+    part = Part(values, None, tuple(slice(0, n) for n in values.shape), (0, 0, 0))
+    expected = np.pad(values, [(0, 0), (4, 4), (11, 11), (7, 7)], "reflect")
+    np.testing.assert_array_equal(part.padded([Stabiliser(sigma=1)], (4, 11, 7)), expected)

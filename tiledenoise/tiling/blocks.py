@@ -131,9 +131,16 @@ def _to_units(values: np.ndarray, stabiliser: Stabiliser, out: np.ndarray) -> No
 def _reflect(plane: np.ndarray, inner: tuple[slice, ...]) -> None:
     """Fill what lies outside `inner` with its mirror image, as often as it takes, not repeating the edge."""
     for axis, part in enumerate(inner):
-        outside = np.r_[0 : part.start, part.stop : plane.shape[axis]]
-        if outside.size:
-            period = max(2 * (part.stop - part.start - 1), 1)
-            phase = (outside - part.start) % period
-            lines = np.moveaxis(plane, axis, 0)
-            lines[outside] = lines[part.start + np.minimum(phase, period - phase)]
+        lines, (start, stop) = plane.swapaxes(0, axis), (part.start, part.stop)
+        if stop - start == 1:
+            lines[:start] = lines[stop:] = lines[start]
+            continue
+        reach = stop - start - 1
+        while start:
+            count = min(start, reach)
+            lines[start - count : start] = lines[start + 1 : start + count + 1][::-1]
+            start -= count
+        while stop < len(lines):
+            count = min(len(lines) - stop, reach)
+            lines[stop : stop + count] = lines[stop - count - 1 : stop - 1][::-1]
+            stop += count

@@ -18,6 +18,7 @@ Window = tuple[range, ...]
 """A box of tiles: the tile numbers along each axis."""
 
 _TILE_VALUES = 2**22  # pixels times samples; 16 MB in float32
+_CACHED_VALUES = 2**19
 _LEAST_TILE_VALUES = 2**16
 _WINDOW_VALUES = 2**24
 
@@ -76,12 +77,12 @@ def make_plan(
     """Lay out tiles of the size asked for, or of a good one, rounded up to whole multiples of `grain`."""
     layout = recipe.layout
     halo = read_halo(raster, recipe.halo)
-    edges = tile_shape(layout, tile) or default_tile(layout, recipe.halo, workers)
+    in_memory = isinstance(raster.pixels, np.ndarray)
+    edges = tile_shape(layout, tile) or default_tile(layout, recipe.halo, workers, in_memory)
     steps = grain or (1,) * len(edges)
     edges = tuple(min(-(-e // step) * step, n) for e, step, n in zip(edges, steps, layout.shape, strict=True))
     halos = layout.from_space(halo, 0)
     # Windows share the decoding of halos between tiles, which an array in memory does not need.
-    in_memory = isinstance(raster.pixels, np.ndarray)
     window = (1,) * len(edges) if in_memory else _window(layout, edges, halos, workers)
 
     padded = (
@@ -122,7 +123,7 @@ def tile_shape(layout: Layout, tile: Any) -> tuple[int, ...] | None:
     )
 
 
-def default_tile(layout: Layout, halo: Triple, workers: int) -> tuple[int, ...]:
+def default_tile(layout: Layout, halo: Triple, workers: int, in_memory: bool = False) -> tuple[int, ...]:
     """The largest tile that fits the budget and gives each worker a fair share. Edges are powers of two."""
     extent = layout.to_space(layout.shape, 1)
     edges = [1 << (length - 1).bit_length() for length in extent]
@@ -134,7 +135,9 @@ def default_tile(layout: Layout, halo: Triple, workers: int) -> tuple[int, ...]:
         unfair = workers > 1 and shares < 4 and shares != int(shares) and values > _LEAST_TILE_VALUES
         # Halve where that adds the least halo; X last, since rows are contiguous.
         axis = max(range(3), key=lambda k: (sizes[k] > 1) * sizes[k] / (halo[k] + 1) / (1, 1, 1.5)[k])
-        if not (values > _TILE_VALUES or unfair) or sizes[axis] <= max(4 * halo[axis], 1):
+        # With nothing to decode, tiles that stay in the cache are quicker, as long as their halos are thin.
+        uncached = in_memory and values > _CACHED_VALUES and sizes[axis] >= 64 * halo[axis]
+        if not (values > _TILE_VALUES or unfair or uncached) or sizes[axis] <= max(4 * halo[axis], 1):
             break
         edges[axis] //= 2
     tile = list(layout.from_space((sizes[0], sizes[1], sizes[2]), 1))
