@@ -12,6 +12,7 @@ import statistics
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -24,6 +25,7 @@ SET12 = (
     *("cameraman256", "house256", "peppers256", "starfish", "monarch", "airplane", "parrot"),
     *("lena512", "barbara512", "boat512", "man512", "couple512"),
 )
+BARBARA = {10: 32.53, 20: 27.95, 30: 25.15, 40: 24.09, 50: 23.35, 80: 22.03}
 PHOTONS = (2, 5, 10, 20, 50, 100, 200)
 
 
@@ -31,7 +33,7 @@ def read(path: Path) -> np.ndarray:
     return tifffile.imread(path) if path.suffix == ".tif" else np.array(Image.open(path))
 
 
-def score(clean: np.ndarray, noisy: np.ndarray, method: str, **options: float) -> float:
+def score(clean: np.ndarray, noisy: np.ndarray, method: str, **options: Any) -> float:
     return td.metrics.psnr(clean, td.denoise(noisy, method, dtype="float32", **options), data_range=255)
 
 
@@ -82,6 +84,17 @@ def photons(method: str, _: argparse.Namespace) -> Iterator[str]:
         yield f"{name}: " + ", ".join(f"{n}: {error:+.2f}%" for n, error in zip(PHOTONS, errors, strict=True))
 
 
+def auto(method: str, _: argparse.Namespace) -> Iterator[str]:
+    """Barbara with the paper's settings, fixed and chosen by SURE, beside the separable paper's Table V."""
+    truth = read(DATA / "classic" / "barbara512.png").astype(float)
+    for sigma, published in BARBARA.items():
+        noisy = truth + np.random.default_rng(sigma).normal(0, sigma, truth.shape)
+        fixed, chosen = (
+            score(truth, noisy, method, sigma=sigma, preset="paper", strength=s) for s in (1, "auto")
+        )
+        yield f"sigma {sigma}: fixed {fixed:.2f} dB, auto {chosen:.2f}, published {published}"
+
+
 def speed(method: str, arguments: argparse.Namespace) -> Iterator[str]:
     """One thread, on white noise: blind and with sigma given, interleaved."""
     picture = read(DATA / "classic" / "boat512.png")
@@ -97,7 +110,8 @@ def speed(method: str, arguments: argparse.Namespace) -> Iterator[str]:
     yield f"{image.size / 2**20:.0f} MP: blind {blind:.3f} s, given {given:.3f} s: {given / blind:.0%}"
 
 
-ROWS = {row.__name__: row for row in (real, white, clean, photons, speed)}
+ROWS = {row.__name__: row for row in (real, white, clean, photons, auto, speed)}
+ONLY = {"auto": ["snlm"], "speed": ["nlm"]}
 
 
 def main() -> None:
@@ -111,7 +125,7 @@ def main() -> None:
     if not DATA.is_dir():
         parser.error("needs the third-party test images: set TILEDENOISE_DATA")
     for name in arguments.rows or ROWS:
-        for method in ["nlm"] if name == "speed" else arguments.methods:
+        for method in ONLY.get(name, arguments.methods):
             for line in ROWS[name](method, arguments):
                 print(f"{name:8}{method:15}{line}", flush=True)
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from PIL import Image
 
 import tiledenoise as td
-from tests.noise.kinds import correlated, photons, scene
+from tests.noise.kinds import correlated, photons, scene, white
 from tests.pictures import clean, noisy, psnr
 from tiledenoise.tiling.sure import minimise
 
@@ -44,3 +45,10 @@ def test_auto_has_no_seams_and_ignores_what_is_missing():
 def test_correlated_noise_keeps_the_tuned_strength():
     image = scene(160, 160) + correlated((160, 160), 10)
     np.testing.assert_array_equal(td.denoise(image, strength="auto"), td.denoise(image))
+
+
+def test_auto_reaches_the_separable_paper_on_barbara(data):
+    """Its table has 27.95 dB at sigma 20, and its fixed settings give 1 dB less."""
+    truth = np.array(Image.open(data / "classic" / "barbara512.png"), float)
+    result = td.denoise(truth + white(truth.shape, 20), "snlm", sigma=20, preset="paper", strength="auto")
+    assert psnr(truth, result) > 27.95 - 0.15

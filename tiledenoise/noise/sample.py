@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Sample:
         energy, means = cells.energies(parts, ndim), parts[0, 0] / 2**ndim
         present = np.isfinite(means)
 
-        def plain(variance: float) -> Self:
+        def plain(variance: float) -> Any:
             return cls(blocks, centre, unit, np.zeros_like(present), np.zeros(1), Curve.constant(variance))
 
         count = present.sum()

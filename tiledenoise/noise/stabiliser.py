@@ -17,15 +17,21 @@ class Stabiliser(BaseModel):
 
     sigma: float
     centre: float = 0.0
+    floor: float | None = None
+    """A value that no pixel is taken below: that of no photons."""
 
     @classmethod
-    def of(cls, noise: ChannelNoise, typical: float) -> Self:
+    def of(cls, noise: ChannelNoise, typical: float, floor: float | None = None) -> Self:
         """The map for noise above 0, in an image whose values lie around `typical`.
 
         Taking off a centre saves float32's precision on a pedestal. It is coarse, so no pixel can move it.
         """
         step = _CENTRE_STEP * noise.sigma
-        return cls(sigma=noise.sigma, centre=float(np.rint(typical / step) * step))
+        return cls(
+            sigma=noise.sigma,
+            centre=float(np.rint(typical / step) * step),
+            floor=floor if noise.curve else None,
+        )
 
     def _precision(self, values: np.ndarray) -> type[np.floating]:
         narrow = np.can_cast(values.dtype, np.float32) and 1e-30 < self.sigma < 1e30
@@ -47,4 +53,8 @@ class Stabiliser(BaseModel):
         """
         real = self._precision(values)
         change = np.subtract(after, before, out=after)
-        return np.multiply(change, real(self.sigma), dtype=real, out=change if real is np.float32 else None)
+        change = np.multiply(change, real(self.sigma), dtype=real, out=change if real is np.float32 else None)
+        if self.floor is not None:
+            fall = np.subtract(real(self.floor), values, dtype=real)
+            np.maximum(change, fall, out=change, where=fall <= 0)
+        return change

@@ -96,7 +96,7 @@ class Tuner:
     def treatment(self, channel: int, values: survey.Survey) -> Treatment:
         noises = self.channel_noise(channel)
         stabilisers = tuple(
-            None if noise is None else Stabiliser.of(noise, survey.typical(sample))
+            None if noise is None else Stabiliser.of(noise, survey.typical(sample), survey.floor(sample))
             for noise, sample in zip(noises, values, strict=True)
         )
         units = [stabiliser for stabiliser in stabilisers if stabiliser is not None]

@@ -42,6 +42,11 @@ def typical(values: np.ndarray) -> float:
     return float(values[len(values) // 2]) if len(values) else 0.0
 
 
+def floor(values: np.ndarray) -> float | None:
+    """The least value, if so many pixels have it that it is the detector's lowest."""
+    return float(values[0]) if len(values) > 1 and values[0] == values[len(values) // 100 + 1] else None
+
+
 def level(survey: Survey, noises: Sequence[ChannelNoise | None]) -> int:
     """`Scene.level`. It takes few values and rests on percentiles, so that an outlier does not change it."""
     variances = [

@@ -117,3 +117,10 @@ def test_rician_bias_is_removed():
 def test_published_settings_get_a_white_model(options):
     image = camera((160, 160))
     assert recipe_for(image, **options).noise == td.NoiseModel.white(td.estimate_noise(image).sigma)
+
+
+@every_method
+def test_counts_stay_positive(method):
+    truth = np.zeros((64, 96))
+    truth[20:44, 30:60] = 30
+    assert td.denoise(photons(truth), method, noise=td.NoiseModel.poisson_gaussian(1)).min() == 0

@@ -20,8 +20,8 @@ _HEAVY = 25
 """The `Scene.level` from which a coarser scale is worth its time on photon noise."""
 _HARM = 3
 """Correlated noise wants the patches and windows of white noise this many times as strong."""
-_EXTRA = np.array([0.2, 0.35])
-"""Its patch distances scatter more, so luminance and chrominance want this much more smoothing too."""
+_EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.15
+"""Its patch distances scatter more, so it wants more smoothing, and more still in a camera's chrominance."""
 _LEAST_SHARE = 0.2
 
 
@@ -37,7 +37,8 @@ def adapt(
         correlated = degrees.max() > 0.1
         depth = (1 if scene.ndim == 3 else 2) if correlated else int(heavy)
         harmful = replace(scene, level=round(scene.level * _HARM ** degrees[0]))
-        found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees)
+        blotchy = np.clip(np.log2(spectrum.unevenness / spectrum.unevenness[0]), 0, 1)
+        found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees + _EXTRA_IF_BLOTCHY * blotchy)
     else:
         found = tune(scene)
     if tables:
