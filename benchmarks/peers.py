@@ -30,13 +30,18 @@ def measure(repeats: int) -> tuple[list[Point], list[str]]:
     images = {edge: with_noise(photograph(edge)) for edge in {system.edge for system in quality}}
     calls = {system: functools.partial(system.denoise, images[system.edge]) for system in quality}
     seconds = medians(calls, repeats, warm=False)
-    return [Point(each, quality[each], each.edge**2 / 1e6 / seconds[each]) for each in quality], [*skipped.values()]
+    return [Point(each, quality[each], each.edge**2 / 1e6 / seconds[each]) for each in quality], [
+        *skipped.values()
+    ]
 
 
 def table(points: list[Point]) -> list[str]:
     yardstick = next((point.speed for point in points if point.system == YARDSTICK), float("nan"))
     ours = [point for point in points if point.system.family == "tiledenoise"]
-    lines = ["| System | dB | MP/s | x OpenCV | Our fastest that is faster and better |", "|---|---|---|---|---|"]
+    lines = [
+        "| System | dB | MP/s | x OpenCV | Our fastest that is faster and better |",
+        "|---|---|---|---|---|",
+    ]
     for point in points:
         better = [each for each in ours if each.psnr > point.psnr and each.speed > point.speed]
         winner = max(better, key=lambda each: each.speed).system.setting if better else "none"
@@ -57,9 +62,15 @@ def plot(points: list[Point], path: Path) -> None:
         axes.scatter([point.speed for point in mine], [point.psnr for point in mine], label=family, **style)
     for point in points:
         left = point.system.setting.endswith("best")
-        place = {"xytext": (-5 if left else 5, 4), "textcoords": "offset points", "ha": "right" if left else "left"}
+        place = {
+            "xytext": (-5 if left else 5, 4),
+            "textcoords": "offset points",
+            "ha": "right" if left else "left",
+        }
         axes.annotate(point.system.setting, (point.speed, point.psnr), fontsize=8, **place)
-    axes.set(xscale="log", xlabel="megapixels per second, one thread", ylabel="PSNR on Set12 at sigma 25 (dB)")
+    axes.set(
+        xscale="log", xlabel="megapixels per second, one thread", ylabel="PSNR on Set12 at sigma 25 (dB)"
+    )
     axes.margins(0.08)
     axes.grid(alpha=0.25)
     axes.legend(loc="lower left")

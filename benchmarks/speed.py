@@ -42,7 +42,9 @@ def kinds(repeats: int) -> Iterator[str]:
     clean = photograph(2048)
     grey = with_noise(clean)
     holed, speckled = grey.copy(), grey.copy()
-    holed[:, :200] = holed[900:1100, 900:1100] = speckled[np.random.default_rng(0).random(grey.shape) < 0.01] = np.nan
+    holed[:, :200] = holed[900:1100, 900:1100] = speckled[
+        np.random.default_rng(0).random(grey.shape) < 0.01
+    ] = np.nan
     images = {
         "grey float32": grey,
         "uint16": (grey + 1000).astype(np.uint16),
@@ -71,7 +73,9 @@ def overhead(repeats: int) -> Iterator[str]:
     with Workers(1) as workers:
         kernel = prepare(Raster(image, "YX"), Request.parse(sigma=SIGMA), workers).treatments[0].filter
     tile = np.pad(image[None, None] / SIGMA, [(0, 0), *((h, h) for h in kernel.halo)], "reflect")
-    seconds = medians({"whole": call(image), "kernel": lambda: kernel(tile, (0, 0, 0), Counter())}, 20 * repeats)
+    seconds = medians(
+        {"whole": call(image), "kernel": lambda: kernel(tile, (0, 0, 0), Counter())}, 20 * repeats
+    )
     ratio = seconds["whole"] / seconds["kernel"]
     yield f"{seconds['whole'] * 1e3:.1f} ms, {ratio:.2f}x the kernel's time {verdict(ratio <= 1.3, 1.3)}"
 

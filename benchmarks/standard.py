@@ -36,10 +36,14 @@ def psnr(clean: np.ndarray, result: np.ndarray) -> float:
     return float(10 * np.log10(255**2 / np.mean(np.square(clean - result, dtype=np.float64))))
 
 
-def mean_psnr(denoise: Callable[[np.ndarray], np.ndarray], sigma: float = SIGMA, colour: bool = False) -> float:
+def mean_psnr(
+    denoise: Callable[[np.ndarray], np.ndarray], sigma: float = SIGMA, colour: bool = False
+) -> float:
     """On Set12, or on the four colour images."""
     images = [load(name, "color") for name in COLOUR] if colour else [load(name) for name in SET12]
-    return statistics.mean(psnr(clean, denoise(with_noise(clean, sigma, k))) for k, clean in enumerate(images))
+    return statistics.mean(
+        psnr(clean, denoise(with_noise(clean, sigma, k))) for k, clean in enumerate(images)
+    )
 
 
 def photograph(edge: int) -> np.ndarray:

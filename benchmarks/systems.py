@@ -20,7 +20,12 @@ class System(NamedTuple):
 
 def ours(method: str, edge: int = 2048, **options: Any) -> System:
     setting = " ".join([method, *map(str, options.values())])
-    return System("tiledenoise", setting, functools.partial(td.denoise, method=method, sigma=SIGMA, workers=1, **options), edge)
+    return System(
+        "tiledenoise",
+        setting,
+        functools.partial(td.denoise, method=method, sigma=SIGMA, workers=1, **options),
+        edge,
+    )
 
 
 def scikit_image(noisy: np.ndarray, patch: int, search: int, h: float) -> np.ndarray:
@@ -32,7 +37,9 @@ def scikit_image(noisy: np.ndarray, patch: int, search: int, h: float) -> np.nda
 def dipy(noisy: np.ndarray, patch: int, search: int) -> np.ndarray:
     from dipy.denoise.nlmeans import nlmeans
 
-    return nlmeans(noisy, sigma=float(SIGMA), patch_radius=patch, block_radius=search, rician=False, num_threads=1)
+    return nlmeans(
+        noisy, sigma=float(SIGMA), patch_radius=patch, block_radius=search, rician=False, num_threads=1
+    )
 
 
 def bm3d(noisy: np.ndarray) -> np.ndarray:
@@ -50,7 +57,9 @@ def _through_vapoursynth(noisy: np.ndarray, plugin: str, apply: Callable[[Any, A
     core.num_threads = 1
     if not hasattr(core, plugin):
         raise ImportError(f"VapourSynth has no plug-in {plugin}")
-    blank = core.std.BlankClip(width=noisy.shape[1], height=noisy.shape[0], format=vapoursynth.GRAYS, length=1)
+    blank = core.std.BlankClip(
+        width=noisy.shape[1], height=noisy.shape[0], format=vapoursynth.GRAYS, length=1
+    )
     frame = blank.get_frame(0).copy()
     np.divide(noisy, 255, out=np.asarray(frame[0]))
     clip = core.std.ModifyFrame(blank, blank, lambda n, f: frame)
@@ -58,7 +67,9 @@ def _through_vapoursynth(noisy: np.ndarray, plugin: str, apply: Callable[[Any, A
 
 
 def nlm_ispc(noisy: np.ndarray, patch: int, search: int, h: float) -> np.ndarray:
-    return _through_vapoursynth(noisy, "nlm_ispc", lambda nlm, clip: nlm.NLMeans(clip, d=0, a=search, s=patch, h=h))
+    return _through_vapoursynth(
+        noisy, "nlm_ispc", lambda nlm, clip: nlm.NLMeans(clip, d=0, a=search, s=patch, h=h)
+    )
 
 
 def bm3dcpu(noisy: np.ndarray, step: int, first: float = 1.6, second: float = 1.0) -> np.ndarray:

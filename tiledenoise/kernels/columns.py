@@ -53,7 +53,7 @@ def record_length(form: Form) -> int:
 def distances(
     form: Form, looks: np.ndarray, a: int, b: int, plane: int, rows: int, history: np.ndarray, out: np.ndarray
 ) -> None:
-    """Patch distances between the rows from `a` and from `b` on. Row r of `out` is the patch that ends there."""
+    """Patch distances between the rows from `a` and from `b` on, each at its patch's last row."""
     guides, patch_z, patch_y = len(form.guides), form.patch_z, form.patch_y
     sums = empty_sums(patch_y)
     for row in range(rows):
@@ -124,7 +124,7 @@ def accumulate(
     a: int,
     b: int,
 ) -> None:
-    """Add each weight to both of its pixels. `values` are weights if there was a vote, and distances if not."""
+    """Add each weight to both of its pixels. `values` are weights after a vote, and else distances."""
     length, sums = record_length(form), len(form.samples) * LANES
     for row in range(rows):
         weight = load(values, (first + row) * LANES)

@@ -3,6 +3,7 @@
 Compiled code cannot allocate. Its Python wrapper passes in scratch space, once per tile.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,21 +11,21 @@ import numba
 
 from tiledenoise.kernels.cache import KernelCache
 
-_COMMON = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_jit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, called from Python and cached on disk."""
-    dispatcher: Any = numba.jit(nopython=True, **_COMMON)(function)
+    dispatcher = _jit()(function)
     dispatcher._cache = KernelCache(f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
     return dispatcher
 
 
 def stage(function: Callable[..., Any]) -> Any:
     """Compile a loop that kernels call. It cannot be called from Python."""
-    return numba.jit(nopython=True, no_cpython_wrapper=True, **_COMMON)(function)
+    return _jit(no_cpython_wrapper=True)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small helper into its callers. It cannot be called from Python."""
-    return numba.jit(nopython=True, no_cpython_wrapper=True, forceinline=True, **_COMMON)(function)
+    return _jit(no_cpython_wrapper=True, forceinline=True)(function)

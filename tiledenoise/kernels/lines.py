@@ -34,7 +34,7 @@ def _transpose(tile: np.ndarray, out: np.ndarray) -> None:
 def with_derivative(
     lines: np.ndarray, taps: Sequence[float], search: int, decay: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """1-D non-local means down the columns of an (S, N, M) array, and each result's derivative by its own input.
+    """1-D non-local means along N of an (S, N, M) array, and each result's derivative by its own input.
 
     Both lack the search and patch radii at either end. With w_k = exp(-decay d_k), e_k = f(i + k) - f(i),
     W = sum w_k, m = sum w_k e_k / W and the taps g, the result is f(i) + m, and its derivative is

@@ -8,11 +8,10 @@ choosing the nearest needs no second array.
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.octets import load8, peek, splat8, tagged, total
-from tiledenoise.kernels.simd import fma, lane_bits, scratch, store
+from tiledenoise.kernels.simd import fma, lane_bits, scratch, store, trailing_zeros
 
 STEP = 4
 _STRIP = 32  # patches side by side whose cells are kept, within the second-level cache
@@ -113,7 +112,7 @@ def _cell_distances(guide: np.ndarray, at: int, places: np.ndarray, radius: int,
 
 
 @inline
-def _count_below(keys: np.ndarray, count: int, limit: float) -> int:
+def _count_below(keys: np.ndarray, count: int, limit: np.float32) -> int:
     """`count` is a multiple of 32."""
     a = b = splat8(0)
     for i in range(0, count, 32):
@@ -123,8 +122,8 @@ def _count_below(keys: np.ndarray, count: int, limit: float) -> int:
 
 
 @stage
-def _select(keys: np.ndarray, bits: int, limit: float, few: np.ndarray, out: np.ndarray) -> float:
-    """Write the numbers of the smallest keys in order. `limit` is a guess at the last; returns a better one."""
+def _select(keys: np.ndarray, bits: int, limit: np.float32, few: np.ndarray, out: np.ndarray) -> np.float32:
+    """Write the smallest keys' numbers in order. `limit` is a guess at the last; returns a better one."""
     size = len(out)
     low, high = np.float32(0), _FAR
     while True:

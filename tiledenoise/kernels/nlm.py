@@ -162,7 +162,7 @@ def _make_space(form: Form, block: _Block, volumes: int, group: int) -> _Space:
 
 @inline
 def _pack(form: Form, block: _Block, space: _Space, x: int, lag: int, first: int) -> None:
-    """Copy the guides at `x` and the values `lag` behind it, where their weights will be, from row `first` on."""
+    """From row `first` on, copy the guides at `x`, and the values where their weights fall: `lag` behind."""
     pixels, looks, records = space.pixels, space.looks, space.records
     samples, guides, length = len(form.samples), len(form.guides), record_length(form)
     guide = (len(pixels) - guides) * block.volume

@@ -4,10 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from tiledenoise.kernels import simd
-from tiledenoise.kernels.simd import octet
+from tiledenoise.kernels.simd import intrinsic, octet
 
 Square = Any
 """In annotations: a tuple of eight octets."""

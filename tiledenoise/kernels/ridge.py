@@ -1,4 +1,4 @@
-"""Estimating each patch of a group as a linear combination of all of them (NL-Ridge; Herbreteau and Kervrann).
+"""Each patch of a group as a linear combination of all of them (NL-Ridge; Herbreteau and Kervrann).
 
 With the pilot's patches as the rows of X and the noisy ones as the rows of Y, the noise in Y is
 
@@ -66,7 +66,7 @@ def _times(r: Square, f: float) -> Square:
 
 
 @stage
-def ridge(noisy: np.ndarray, upper: np.ndarray, size: int, factor: float, scales: np.ndarray) -> float:
+def ridge(noisy: np.ndarray, upper: np.ndarray, size: int, factor: float, scales: np.ndarray) -> np.float32:
     """Given the pilot's `gram`, replace the noisy group by its noise, and return the group's weight."""
     trace = np.float32(0)
     for i in range(size):

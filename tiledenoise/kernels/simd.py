@@ -16,7 +16,10 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.typing import templates
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
+
+intrinsic: Any = numba.extending.intrinsic
+"""Untyped, since callers leave out an intrinsic's first argument."""
 
 
 def _has_avx512() -> bool:
@@ -223,6 +226,12 @@ def lane_bits(typing: Any, condition: Any) -> Any:
         return builder.zext(builder.bitcast(flags, ir.IntType(condition.type.count)), ir.IntType(64))
 
     return types.int64(condition), lanewise(emit)
+
+
+@intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    """The position of the lowest set bit, of which there must be one."""
+    return bits(bits), lambda context, builder, _, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 def _times_power_of_two(builder: Any, value: Any, whole: Any) -> Any:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from tiledenoise.kernels import simd
+from tiledenoise.kernels.simd import intrinsic
 
 Taps = tuple[Any, ...]
 
@@ -120,7 +120,7 @@ def sum_behind(typing: Any, history: Any, row: Any, value: Any, taps: Any) -> An
         def behind(distance: int) -> Any:
             whole, part = divmod(kept * lanes - distance, lanes)
             return (
-                simd.shuffle(builder, *vectors[whole : whole + 2], range(part, part + lanes))
+                simd.shuffle(builder, vectors[whole], vectors[whole + 1], range(part, part + lanes))
                 if part
                 else vectors[whole]
             )

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from tiledenoise.kernels import simd
 from tiledenoise.kernels.jit import inline
 from tiledenoise.kernels.octets import Square, square, transposed
+from tiledenoise.kernels.simd import intrinsic
 
 DCT = np.cos(np.pi * np.outer(np.arange(8), np.arange(8) + 0.5) / 8) / 2
 DCT[0] /= np.sqrt(2)
@@ -25,7 +25,7 @@ def _product(builder: Any, matrix: np.ndarray, rows: list[Any]) -> list[Any]:
 
 
 def _forward(builder: Any, matrix: np.ndarray, rows: list[Any]) -> list[Any]:
-    """Emit matrix @ rows. Even basis functions are symmetric and odd ones antisymmetric, which halves the work."""
+    """Emit matrix @ rows. Even basis functions are symmetric and odd ones antisymmetric: half the work."""
     half = len(rows) // 2
     if half == 1:
         return _product(builder, matrix, rows)

@@ -1,4 +1,4 @@
-"""The denoising methods, one file each. None of them knows of dask or files, or imports numba until it runs."""
+"""The denoising methods, one file each. None knows of dask or files, or imports numba until it runs."""
 
 from tiledenoise.methods import adaptive, collaborative, mhnlm, nlem, nlm, snlm
 from tiledenoise.methods.base import Method

@@ -179,7 +179,8 @@ class Method:
 
 def crop(tile: np.ndarray, margin: Triple) -> np.ndarray:
     """A view of a tile without `margin` on both sides of its last three axes."""
-    return tile[(..., *(slice(m, n - m) for m, n in zip(margin, tile.shape[-3:], strict=True)))]
+    z, y, x = (slice(m, n - m) for m, n in zip(margin, tile.shape[-3:], strict=True))
+    return tile[..., z, y, x]
 
 
 def added(*radii: Triple) -> Triple:

@@ -14,6 +14,7 @@ from pydantic import Field
 from tiledenoise import kernels
 from tiledenoise.methods import nlm
 from tiledenoise.methods.base import AnyFilter, Filter, Method, Options, Scene, Triple, added, crop
+from tiledenoise.methods.samples import mixed, sample_basis
 
 
 class CollaborativeOptions(Options):
@@ -61,10 +62,10 @@ class Collaborative(Filter):
         return 10
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
-        basis = _sample_basis(len(tile))
+        basis = sample_basis(len(tile))
         corner = _moved(origin, added(*(each.reach for each in self.rounds)), -1)
-        estimate = _mixed(basis, self.pilot(tile, corner, tally))
-        noisy = _mixed(basis, crop(tile, self.pilot.halo))
+        estimate = mixed(basis, self.pilot(tile, corner, tally))
+        noisy = mixed(basis, crop(tile, self.pilot.halo))
         for number, each in enumerate(self.rounds):
             shift = 3 * number % 4  # each round has its own lattice
             grid = kernels.matching.Grid.of(
@@ -72,7 +73,7 @@ class Collaborative(Filter):
             )
             estimate = np.ascontiguousarray(crop(self._round(each, grid, noisy, estimate), each.reach))
             noisy, corner = np.ascontiguousarray(crop(noisy, each.reach)), _moved(corner, each.reach, 1)
-        return estimate if len(tile) == 1 else crop(tile, self.halo) + _mixed(basis.T, estimate - noisy)
+        return estimate if len(tile) == 1 else crop(tile, self.halo) + mixed(basis.T, estimate - noisy)
 
     def _round(self, each: Round, grid: Any, noisy: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         guide, points = (noisy, 16) if each.match_noisy else (estimate, 4)
@@ -95,22 +96,6 @@ class Collaborative(Filter):
 
 def _moved(place: Triple, by: Triple, times: int) -> Triple:
     return added(place, (times * by[0], times * by[1], times * by[2]))
-
-
-def _sample_basis(count: int) -> np.ndarray:
-    """An orthonormal DCT across samples: luminance, then chrominances."""
-    basis = np.cos(np.pi * np.outer(np.arange(count), np.arange(count) + 0.5) / count)
-    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
-
-
-def _mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    """matrix @ planes, without BLAS, whose rounding depends on a pixel's place in the array."""
-    out = np.empty(planes.shape, np.float32)
-    for row, total in zip(matrix, out, strict=True):
-        np.multiply(planes[0], row[0], out=total)
-        for factor, plane in zip(row[1:], planes[1:], strict=True):
-            total += factor * plane
-    return out
 
 
 _ROUNDS = {
@@ -145,7 +130,7 @@ def tune(options: CollaborativeOptions, scene: Scene) -> Filter:
     table = scene.variances(8)
     # Correlated noise has fewer degrees of freedom in a patch, so more of it passes for signal in a pilot.
     crowding = float((table[0] ** 2).mean() / max(table[0].mean() ** 2, 1e-30)) ** 0.35
-    # A pilot should keep detail, at the price of some noise: later rounds cannot bring back what it loses.
+    # A pilot should keep detail, at the price of some noise: later rounds cannot restore it.
     pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), scene)
     rounds = []
     for each in _ROUNDS["fast" if scene.halvings else "paper" if options.paper else options.effort]:

@@ -9,7 +9,7 @@ from tiledenoise.methods.base import Triple
 
 
 def patch_taps(radius: int, spread: float | None = None) -> tuple[float, ...]:
-    """Weights along one axis of a patch: a box, or a Gaussian with a peak of 1 and this standard deviation."""
+    """Weights along a patch: a box, or a Gaussian with a peak of 1 and this standard deviation."""
     return tuple(
         1.0 if spread is None else math.exp(-k * k / (2 * spread**2)) for k in range(-radius, radius + 1)
     )

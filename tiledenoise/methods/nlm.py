@@ -26,7 +26,7 @@ class KernelOptions(Options):
         return GAUSSIAN_SPREAD if self.kernel == "gaussian" else None
 
     def decay_length(self, tuned: float, scene: Scene) -> float:
-        """h in units of the noise: the user's if given, and otherwise `tuned`. Either is scaled by `strength`."""
+        """h in units of the noise, times `strength`: the user's if given, and otherwise `tuned`."""
         return max(self.factor * (tuned if self.h is None else self.h / scene.sigma), 1e-9)
 
 
@@ -101,7 +101,7 @@ def _favour_luminance(tile: np.ndarray, chroma: float) -> np.ndarray:
 
 
 def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
-    """The paper's h is on the sum over a patch, and 10 sigma for 7x7. Other patches keep that ratio per pixel."""
+    """The paper's h is on the sum over a patch: 10 sigma. Signals and volumes get as much per pixel."""
     radius, search = options.radii(*((1, 5) if scene.ndim == 3 and not scene.frames else (3, 10)))
     patch = scene.patch(radius)
     terms = math.prod(sum(patch_taps(r, options.spread)) for r in patch)

@@ -6,7 +6,7 @@ from tiledenoise.methods.geometry import patch_taps
 
 
 def lifted_distances(signal: np.ndarray, patch: int, search: int, spread: float | None) -> np.ndarray:
-    """d(i, j) = F(i, i) + F(j, j) - 2 F(i, j), where F is the signal's outer product, smoothed along diagonals."""
+    """d(i, j) = F(i, i) + F(j, j) - 2 F(i, j), with F the outer product, smoothed along diagonals."""
     # The three terms cancel, so they are taken in float64 and about the signal's mean.
     values = signal.astype(np.float64)
     values = np.pad(values - values.mean(), patch + search, "reflect")

@@ -77,7 +77,7 @@ class Separable(Filter):
         return tile
 
     def with_derivative(self, tile: np.ndarray, axes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The passes' result, and its derivative by each pixel's own value: the product of the passes' own."""
+        """The passes' result, and its derivative by each pixel's own value: the product of theirs."""
         product = np.ones_like(tile)
         for axis, h in zip(axes, self.h, strict=False):
             taps, decay = self._weights(axis, h, len(tile))
@@ -95,8 +95,8 @@ class Separable(Filter):
     def measure(self, tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """The two sides of SURE's normal equation for `share`.
 
-        The paper solves for two weights, but its system is nearly singular and their sum depends on the image's
-        pedestal. With the sum held at 1, neither is so.
+        The paper solves for two weights, but its system is nearly singular and their sum depends on the
+        image's pedestal. With the sum held at 1, neither is so.
         """
         if len(self._axes) < 2:
             return np.zeros(2)
@@ -132,7 +132,7 @@ def _bilateral(scene: Scene, radius: int, spatial: float, tonal: float) -> Nlm:
 
 
 def _paper_bilateral(scene: Scene, strength: float) -> Nlm:
-    """The paper's cubics, in 8-bit units. Outside the range that they were fitted on, they keep their end values."""
+    """The paper's cubics, in 8-bit units. Outside the range of their fit, they keep their end values."""
     sigma = min(max(scene.sigma * strength, 5), 100)
     spatial = 2.5e-6 * sigma**3 - 3.4e-4 * sigma**2 + 0.021 * sigma + 0.46
     tonal = 2.8e-4 * sigma**3 - 0.088 * sigma**2 + 8 * sigma - 24

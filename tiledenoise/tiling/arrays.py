@@ -79,7 +79,7 @@ def _named_axes(dimensions: Sequence[Any]) -> str | None:
 
 
 def _fit_mask(mask: Any, shape: tuple[int, ...], axes: str) -> Any:
-    """The mask with an axis for each of the image's. One that covers the spatial axes alone serves all others."""
+    """The mask with an axis for each of the image's. One of the spatial axes alone serves all others."""
     if mask.dtype.kind not in "biu":
         raise TypeError(f"mask has dtype {mask.dtype}: it must be boolean, and true where pixels are missing")
     for letters in (axes, axes.replace("S", ""), "ZYX", "YX"):
@@ -96,7 +96,7 @@ def _spacing(spacing: Any, axes: str) -> dict[str, float]:
     if spacing is None:
         return {}
     space = [letter for letter in axes if letter in "ZYX"]
-    steps = (
+    steps: list[Any] = (
         [spacing.get(letter) for letter in space] if isinstance(spacing, Mapping) else list(np.ravel(spacing))
     )
     if len(steps) != len(space) or not all(

@@ -21,7 +21,7 @@ from tiledenoise.tiling.workers import Workers
 
 
 def denoise_lazily(raster: Raster, request: Request, tile: Any, workers: Workers, keep_chunks: bool) -> Any:
-    """The result as a dask array. Without `tile`, it has the input's chunks if `keep_chunks`, or else good ones."""
+    """The result as a dask array. Without `tile`, its chunks are good ones, or kept from the input."""
     import dask.array as da
 
     layout = request.layout(raster)
@@ -51,7 +51,7 @@ def denoise_lazily(raster: Raster, request: Request, tile: Any, workers: Workers
 
 
 def _recipe(sampler: Sampler, request: Request) -> tuple[Any, Triple]:
-    """A delayed recipe and a halo that is enough for it. Pixels are read now only for an estimate or a fit."""
+    """A delayed recipe and a halo that is enough for it. Only an estimate or a fit reads pixels now."""
     import dask
 
     channels = range(sampler.layout.channels)

@@ -8,7 +8,7 @@ from tiledenoise.tiling.request import holds
 
 
 def add_change(values: np.ndarray, change: np.ndarray, out: np.ndarray, nodata: float | None) -> None:
-    """Write `values + change` to `out`: rounded, clipped, and never equal to `nodata`. Overwrites `change`."""
+    """Write `values + change` to `out`: rounded, clipped, and never `nodata`. Overwrites `change`."""
     with np.errstate(over="ignore", invalid="ignore"):
         if values.dtype.kind != "f" and values.dtype.itemsize == 8 and out.dtype.type is values.dtype.type:
             _add_exactly(values, change, out)

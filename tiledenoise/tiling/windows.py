@@ -46,7 +46,7 @@ class Job:
                 yield tuple(range(k, k + 1) for k in numbers)
 
     def run(self, window: Window, stop: threading.Event | None = None) -> Counter[str]:
-        """Filter and store a window's tiles, unless told to `stop`. Counts `tiles`, `pixels` and the filter's own."""
+        """Filter and store a window's tiles, until `stop`. Counts `tiles`, `pixels`, and what filters do."""
         tally: Counter[str] = Counter()
         tiles = self.plan.tiles(window)
         if len(tiles) == 1:

@@ -25,7 +25,7 @@ def active_client() -> Any:
 
 
 class Workers:
-    """`count` local threads (all cores if None), or the cluster behind `client`. Use it as a context manager."""
+    """`count` local threads (all cores if None), or the cluster behind `client`. A context manager."""
 
     def __init__(self, count: int | None = None, client: Any = None) -> None:
         if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer)):
@@ -58,7 +58,7 @@ class Workers:
         return dask.compute(*tasks, scheduler=self._pool if self.client is None else self.client)
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-        """Yield (item, result) as they finish, with enough tasks in flight that no worker idles, and no more."""
+        """Yield (item, result) as they finish, with just enough tasks in flight that no worker idles."""
         pending: dict[futures.Future, Any] = {}
         room = 0
         try:
