@@ -20,7 +20,6 @@ Window = tuple[range, ...]
 _TILE_VALUES = 2**22  # pixels times samples; 16 MB in float32
 _CACHED_VALUES = 2**19
 _LEAST_TILE_VALUES = 2**16
-_WINDOW_VALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,9 @@ def default_tile(layout: Layout, halo: Triple, workers: int, in_memory: bool = F
 def _window(layout: Layout, tile: tuple[int, ...], halo: tuple[int, ...], workers: int) -> tuple[int, ...]:
     """As many tiles as fit the budget, while each worker gets enough windows for all to finish together."""
     grid = [-(-length // edge) for length, edge in zip(layout.shape, tile, strict=True)]
-    most = min(_WINDOW_VALUES // math.prod(tile), math.prod(grid) // (8 * workers - 7), 16)
+    # Larger windows hold more memory, but a scheduler with many workers needs its tasks to be few.
+    budget = 2**23 if workers <= 8 else 2**24 if workers <= 64 else 2**26
+    most = min(budget // math.prod(tile), math.prod(grid) // (8 * workers - 7), 16)
     window = [1] * len(tile)
     axes = [axis for axis in reversed(range(len(tile))) if 0 < halo[axis] <= tile[axis]]
     while axes := [axis for axis in axes if window[axis] < grid[axis] and 2 * math.prod(window) <= most]:
