@@ -54,17 +54,16 @@ def ssim(clean: np.ndarray, result: np.ndarray) -> float:
 
 
 def beside_nlm(
-    method: str,
-    metric: Callable[..., float],
-    clean: np.ndarray,
-    noisy: np.ndarray,
-    sigma: float,
-    **options: str,
+    method: str, metric: Callable[..., float], clean: np.ndarray, noisy: np.ndarray, sigma: float
 ) -> Figures:
-    return {
-        name: metric(clean, td.denoise(noisy, name, sigma=sigma, preset="paper", **options))
-        for name in ("nlm", method)
-    }
+    run = functools.partial(td.denoise, noisy, sigma=sigma, preset="paper")
+    return {name: metric(clean, run(name)) for name in ("nlm", method)}
+
+
+def gaussian(clean: np.ndarray, noisy: np.ndarray, sigma: float) -> Figures:
+    """The paper's NLM rows agree with h = 6 sigma, where its text has 10 sigma."""
+    run = functools.partial(td.denoise, noisy, sigma=sigma, preset="paper", kernel="gaussian")
+    return {"nlm": psnr(clean, run("nlm", h=6 * sigma)), "snlm": psnr(clean, run("snlm"))}
 
 
 def adaptive(clean: np.ndarray, noisy: np.ndarray, sigma: float) -> Figures:
@@ -82,11 +81,8 @@ def adaptive(clean: np.ndarray, noisy: np.ndarray, sigma: float) -> Figures:
 
 
 TABLES: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray, float], Figures]]] = {
-    "snlm-gaussian": (
-        "Separable NLM, Table IV: PSNR",
-        functools.partial(beside_nlm, "snlm", psnr, kernel="gaussian"),
-    ),
-    "snlm-box": ("Separable NLM, Table V: PSNR", functools.partial(beside_nlm, "snlm", psnr, kernel="box")),
+    "snlm-gaussian": ("Separable NLM, Table IV: PSNR", gaussian),
+    "snlm-box": ("Separable NLM, Table V: PSNR", functools.partial(beside_nlm, "snlm", psnr)),
     "adaptive": ("Adaptive NLM, Table 4", adaptive),
     "nlem": ("Euclidean medians, Table 1: PSNR", functools.partial(beside_nlm, "nlem", psnr)),
     "nlem-ssim": ("Euclidean medians, Table 1: SSIM in percent", functools.partial(beside_nlm, "nlem", ssim)),

@@ -80,7 +80,7 @@ def _published(options: NlemOptions, scene: Scene) -> Nlem:
         patch=scene.patch(radius),
         search=scene.search(search),
         h=10 / (2 * radius + 1 if scene.ndim == 2 else 7),
-        iterations=3,
+        iterations=4 if scene.level <= 10 else 3,  # a heavy self weight slows the approach in light noise
         epsilon=min(1 / scene.sigma, 1e6),
     )
 
