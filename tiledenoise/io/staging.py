@@ -16,7 +16,7 @@ from tiledenoise.io.zarr.array import ChunkArray, scratch_array
 from tiledenoise.io.zarr.tree import save
 from tiledenoise.tiling.raster import Source
 
-_WINDOW_VALUES, _WINDOW_TILES = 2**24, 16
+_WINDOW_VALUES, _WINDOW_TILES = 2**23, 16
 """The engine reads neighbouring tiles together, up to about this much."""
 
 
@@ -54,7 +54,8 @@ def needs_staging(image: Image, tile: Sequence[int]) -> bool:
     """Whether reading `image` in tiles of this shape would decode its blocks more than about twice."""
     pixels = image.raster.pixels
     # A copy of chunks that are already small beside the tiles would be read no less often.
-    coarse = any(chunk > edge for chunk, edge in zip(chunks_of(pixels), tile, strict=True))
+    lengths = zip(chunks_of(pixels), tile, pixels.shape, strict=True)
+    coarse = any(chunk > max(1, edge / 2) and edge < length for chunk, edge, length in lengths)
     return _fills_cache(pixels) or (coarse and _decodes(pixels, image.raster.axes, tile) > 2.3)
 
 
