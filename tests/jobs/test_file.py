@@ -157,3 +157,16 @@ def test_an_unwritable_target(source, tmp_path):
     for target in targets:
         with pytest.raises(OSError, match=f"cannot write {target}: "):
             td.denoise_file(source, target)
+
+
+def test_the_report_has_what_the_method_counted_and_chose(tmp_path):
+    source = save(tmp_path / "in.npy", picture((64, 80)))
+    counts = [
+        td.denoise_file(source, tmp_path / f"{tile}.npy", "adaptive", sigma=1500, tile=tile).counters
+        for tile in (32, 80)
+    ]
+    assert counts[0] == counts[1] and counts[0]["comparisons"] > 64 * 80
+    assert td.denoise_file(source, tmp_path / "given.npy", strength=1.5).strengths == [1.5]
+    (chosen,) = td.denoise_file(source, tmp_path / "auto.npy", sigma=1500, strength="auto").strengths
+    wanted = td.denoise(picture((64, 80)), sigma=1500, strength=chosen)
+    np.testing.assert_array_equal(read(tmp_path / "auto.npy"), wanted)

@@ -5,13 +5,13 @@ import functools
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 from tiledenoise import io
 from tiledenoise.io import storage
-from tiledenoise.jobs import page, passes, targets
+from tiledenoise.jobs import folders, page, passes, targets
 from tiledenoise.jobs.checks import check_paths
 from tiledenoise.jobs.ledger import UNREADABLE
 from tiledenoise.jobs.order import Order
@@ -158,7 +158,8 @@ class FileJob:
         recipes = [[outcome.recipe for outcome in steps] for steps in outcomes]
         record = targets.provenance(self.order.source, self._fingerprint, self.settings, recipes)
         scratch = self.workspace.path("scratch")
-        self.writer.finish(self.workspace.result, results, record, scratch=scratch, map=crew.map)
+        with nullcontext() if self.writer.is_store else folders.flushing(self.workspace.result):
+            self.writer.finish(self.workspace.result, results, record, scratch=scratch, map=crew.map)
         if self.order.page is not None:
             html = page.job_page(self.order, self.dataset.images, outcomes, self._report(outcomes))
             page.write_page(self.order.page, html)

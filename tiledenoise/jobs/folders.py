@@ -3,8 +3,10 @@
 import itertools
 import os
 import shutil
+import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tiledenoise.io import storage
@@ -13,6 +15,7 @@ _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _SIDECARS = (".msk", ".ovr", ".aux.xml")
 """The mask, overviews and statistics of a file, which GDAL would apply to the one that replaces it."""
 _REQUESTS = 16
+_FLUSH_SECONDS = 0.1
 
 
 def names(folder: str) -> list[str]:
@@ -64,6 +67,30 @@ def _in_order(keys: list[str]) -> list[list[str]]:
     return [list(group) for _, group in itertools.groupby(sorted(keys, key=rank), rank)]
 
 
+def _flush(path: str) -> None:
+    with Path(path).open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def flushing(path: str) -> Iterator[None]:
+    """Send a file to the disk while it is being written, so that `publish` has little to wait for."""
+    written = threading.Event()
+
+    def flush() -> None:
+        while not written.wait(_FLUSH_SECONDS):
+            with suppress(FileNotFoundError):
+                _flush(path)
+
+    with ThreadPoolExecutor(1) as pool:
+        flusher = pool.submit(flush)
+        try:
+            yield
+        finally:
+            written.set()
+    flusher.result()  # The system reports a failed write to only one flush.
+
+
 def publish(result: str, target: str, aside: str) -> None:
     """Put a whole `result` in the place of `target`. An interrupted call can be repeated.
 
@@ -76,8 +103,7 @@ def publish(result: str, target: str, aside: str) -> None:
         for torn in Path(result).rglob("*.partial"):  # What a killed worker was writing.
             torn.unlink(missing_ok=True)
     else:
-        with Path(result).open("r+b") as file:
-            os.fsync(file.fileno())
+        _flush(result)
     if Path(target).is_dir() or (Path(target).exists() and Path(result).is_dir()):
         remove(aside)
         Path(target).rename(aside)
