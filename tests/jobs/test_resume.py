@@ -93,11 +93,11 @@ def test_a_full_disk(source, expected, tmp_path, point, name, left):
 
 @pytest.mark.parametrize("rest_is_same", [True, False])
 def test_a_corrupt_chunk_is_an_error_and_its_repair_resumes(tmp_path, rest_is_same):
-    values = np.tile(picture((64, 96)), (3, 100))
-    source, target = save(tmp_path / "in.zarr", values, chunk=96), tmp_path / "out.npy"
-    arguments = {"sigma": 1500, "tile": (192, 96), "workers": 1}
-    for column in reversed(range(100)):  # Find a chunk that the sample blocks miss.
-        chunk = source / "c" / "1" / str(column)
+    values = np.tile(picture((64, 64)), (8, 320))
+    source, target = save(tmp_path / "in.zarr", values, chunk=512), tmp_path / "out.npy"
+    arguments = {"sigma": 1500, "tile": 512, "workers": 1}
+    for column in range(30, 40):  # Find a chunk that the sample blocks miss.
+        chunk = source / "c" / "0" / str(column)
         content = chunk.read_bytes()
         chunk.write_bytes(content[:50])
         with pytest.raises(ValueError, match=r"cannot read .*in\.zarr"):
@@ -105,14 +105,14 @@ def test_a_corrupt_chunk_is_an_error_and_its_repair_resumes(tmp_path, rest_is_sa
         chunk.write_bytes(content)
         if done := marked(target):
             break
-    assert not target.exists()
+    assert done and not target.exists()
     if rest_is_same:
-        assert td.denoise_file(source, target, **arguments).tiles_computed == 100 - done
+        assert td.denoise_file(source, target, **arguments).tiles_computed == 40 - done
         np.testing.assert_array_equal(read(target), td.denoise(values, sigma=1500))
     else:
         values[0] += 1
         with pytest.raises(FileExistsError, match="other input"):
-            td.denoise_file(save(source, values, chunk=96), target, **arguments)
+            td.denoise_file(save(source, values, chunk=512), target, **arguments)
 
 
 @pytest.mark.parametrize(

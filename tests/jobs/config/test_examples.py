@@ -77,10 +77,10 @@ def test_microscopy(tmp_path):
 
 def test_satellite(tmp_path):
     (tmp_path / "scenes").mkdir()
-    bands = np.maximum(picture((4, 70, 90)), 1)
+    bands = np.maximum(picture((3, 70, 90)), 1)
     bands[:, :20] = 0
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6)}
-    with rasterio.open(tmp_path / "scenes/a.tif", "w", "GTiff", 90, 70, 4, dtype="uint16", **place) as file:
+    with rasterio.open(tmp_path / "scenes/a.tif", "w", "GTiff", 90, 70, 3, dtype="uint16", **place) as file:
         file.write(bands)
     run("satellite.toml", tmp_path)
     with rasterio.open(tmp_path / "clean/a.tif") as file:
