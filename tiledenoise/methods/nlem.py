@@ -119,5 +119,5 @@ def tune(options: NlemOptions, scene: Scene) -> Filter:
 
 
 METHOD = Method(
-    "Non-local Euclidean medians: sharp edges in heavy noise.", NlemOptions, tune, volumetric=True
+    "Non-local Euclidean medians: patches from across an edge pull less.", NlemOptions, tune, volumetric=True
 )
