@@ -5,7 +5,7 @@ from PIL import Image, ImageDraw
 
 import tiledenoise as td
 from tests.noise.kinds import correlated, photons, scene, white
-from tests.pictures import noisy, psnr
+from tests.pictures import clean, noisy, psnr
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 Y, X = np.indices((200, 200))
@@ -153,3 +153,10 @@ def test_texture_is_not_noise(data):
     for name in ("classic/baboon512", "classic/barbara512", "color/baboon512", "color/peppers512"):
         image = np.array(Image.open(data / f"{name}.png"))
         assert psnr(image, td.denoise(image)) > 36
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rounded_grating_is_not_correlated_noise(seed):
+    picture = clean((256, 256), seed).round().astype(np.uint8)
+    assert not td.estimate_noise(picture).channels[0].spectrum
+    assert np.std(td.denoise(picture).astype(float) - picture) < 1

@@ -24,6 +24,7 @@ _EASING = 0.5
 """The share of one octave's slope that noise keeps in the next."""
 _MOST_CHROMINANCE = 1.7
 _MOST_HIDDEN = 3.0
+_REPEATING = 0.3
 
 
 def noise_lines(
@@ -38,6 +39,8 @@ def noise_lines(
     scale = _levels_off(calmest[0])
     if scale is None and colour and _slopes(calmest[0])[0] > _STEEP and _levels_off(calmest[1]):
         scale = 1  # texture hides it in luminance
+    if scale and _repeats(blocks[0], usable, ndim):
+        scale = None
     fine = calmest[:, 0, 1:].mean(axis=1)
     if scale:
         line = _levelled(power[0], scale) * _untextured(calmest[0])
@@ -106,6 +109,14 @@ def _levels_off(power: np.ndarray) -> int | None:
     if len(slopes) > 2 and slopes[2] < max(_LEVEL, 0.58 * slopes[1]):
         return 2
     return 1 if slopes[1] < 0.72 * min(slopes[0], _STEEPEST) else None
+
+
+def _repeats(blocks: np.ndarray, usable: np.ndarray, ndim: int) -> bool:
+    """Whether the cells' curvature is correlated far along a row, as a grating's is and noise's is not."""
+    parts = cells.coefficients(blocks, ndim)
+    signs = np.where(usable, np.sign(parts[0, 2] + parts.get((2, 0), 0)), 0)
+    products = [signs[..., lag:] * signs[..., :-lag] for lag in range(4, 10)]
+    return any(abs(each.sum()) > _REPEATING * max(np.count_nonzero(each), 300) for each in products)
 
 
 def _as_line(power: np.ndarray) -> np.ndarray:

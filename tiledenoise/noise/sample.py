@@ -73,7 +73,11 @@ class Sample:
         return sample if most is None or (most and sample.curve.counts) else plain(most)
 
     def as_white(self) -> Self:
-        return self if self.refit is None else dataclasses.replace(self, curve=self.refit(), refit=None)
+        if self.refit is None:
+            return self
+        # White noise is only part of what the first curve took in, so a higher one has been fitted to edges.
+        lower = min(self.refit(), self.curve, key=lambda curve: curve(self.means).mean())
+        return dataclasses.replace(self, curve=lower, refit=None)
 
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
