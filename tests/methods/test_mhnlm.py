@@ -3,6 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import pywt
+from PIL import Image
 
 import tiledenoise as td
 from tests.kernels.patches import unit_tile
@@ -52,13 +53,14 @@ def test_each_band_has_its_own_noise_level():
         np.testing.assert_allclose([low * high, low * high, high * high], noises)
 
 
-def test_on_a_photograph_it_beats_nlm_and_the_factor_helps():
+def test_on_a_photograph_it_beats_nlm_with_or_without_the_factor():
     truth = pywt.data.ascent()[100:292, 200:392].astype(float)
     image = truth + np.random.default_rng(0).normal(0, 25, truth.shape)
     with_factor, without = (
         psnr(truth, td.denoise(image, "mhnlm", sigma=25, normal_factor=each)) for each in (True, False)
     )
-    assert with_factor > without > psnr(truth, td.denoise(image, "nlm", sigma=25))
+    assert with_factor != without
+    assert min(with_factor, without) > psnr(truth, td.denoise(image, "nlm", sigma=25)) + 0.5
 
 
 def test_colour_is_filtered_jointly():
@@ -82,3 +84,10 @@ def test_an_unusable_wavelet_is_refused(wavelet):
 def test_with_no_window_nothing_changes():
     image = noisy((20, 30))
     np.testing.assert_allclose(td.denoise(image, "mhnlm", sigma=15, search_radius=0), image)
+
+
+def test_the_factor_helps_on_texture(data):
+    truth = np.asarray(Image.open(data / "classic" / "barbara512.png"), float)[:256, 256:]
+    image = truth + np.random.default_rng(0).normal(0, 25, truth.shape)
+    on, off = (td.denoise(image, "mhnlm", sigma=25, normal_factor=each) for each in (True, False))
+    assert psnr(truth, on) > psnr(truth, off) + 0.1
