@@ -12,7 +12,9 @@ def unit_tile(shape, seed=0):
 
 def patch_at(tile, place, radii):
     """The float64 (S, Z, Y, X) patch around (z, y, x)."""
-    return tile[(slice(None), *(slice(p - r, p + r + 1) for p, r in zip(place, radii, strict=True)))].astype(float)
+    return tile[(slice(None), *(slice(p - r, p + r + 1) for p, r in zip(place, radii, strict=True)))].astype(
+        float
+    )
 
 
 def places(tile, margin):

@@ -124,7 +124,7 @@ _ROUNDS = {
 
 def tune(options: CollaborativeOptions, scene: Scene) -> Filter:
     first = nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius)
-    # A signal has no 8x8 patches. A halved copy gets less effort, which keeps its reach within the original's.
+    # A signal has no 8x8 patches. A halved copy gets less effort, which keeps its reach within the halo.
     if scene.ndim == 1 or scene.halvings > (options.effort != "fast"):
         return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), scene)
     table = scene.variances(8)

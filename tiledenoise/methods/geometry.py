@@ -31,6 +31,6 @@ def half_window(search: Triple, rounded: bool = False) -> np.ndarray:
 
 
 def nearness(offsets: np.ndarray, search: Triple, falloff: float | None) -> np.ndarray:
-    """A Gaussian of each offset, whose standard deviation is `falloff` times the window's radius. None is flat."""
+    """A Gaussian of each offset, with a standard deviation of `falloff` search radii. None is flat."""
     spreads = (falloff or math.inf) * (np.array(search) + 0.5)
     return np.exp(-0.5 * ((offsets / spreads) ** 2).sum(axis=1))

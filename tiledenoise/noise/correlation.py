@@ -116,7 +116,7 @@ def _repeats(blocks: np.ndarray, usable: np.ndarray, ndim: int) -> bool:
     parts = cells.coefficients(blocks, ndim)
     signs = np.where(usable, np.sign(parts[0, 2] + parts.get((2, 0), 0)), 0)
     products = [signs[..., lag:] * signs[..., :-lag] for lag in range(4, 10)]
-    return any(abs(each.sum()) > _REPEATING * max(np.count_nonzero(each), 300) for each in products)
+    return any(abs(each.sum()) > _REPEATING * max(int(np.count_nonzero(each)), 300) for each in products)
 
 
 def _as_line(power: np.ndarray) -> np.ndarray:

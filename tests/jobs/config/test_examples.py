@@ -72,7 +72,9 @@ def test_microscopy(tmp_path):
     wanted = td.denoise(stack, axes="ZCYX", noise=model, hot_pixels=True).swapaxes(0, 1)
     np.testing.assert_array_equal(np.squeeze(zarr.open_array(tmp_path / "clean/1.ome.zarr/0")[...]), wanted)
     assert "<html" in (tmp_path / "clean/1.html").read_text()
-    assert [row["status"] for row in json.loads((tmp_path / "clean/summary.json").read_text())] == ["done"] * 2
+    assert [row["status"] for row in json.loads((tmp_path / "clean/summary.json").read_text())] == [
+        "done"
+    ] * 2
 
 
 def test_satellite(tmp_path):

@@ -10,7 +10,7 @@ from tiledenoise.jobs.config.model import json_schema
 
 FILES = 'inputs: ["raw/*.tif"]\noutput: "clean/{stem}.zarr"\n'
 YAML = FILES + "steps:\n  - method: NLM  # café\n    sigma: 1e3\n    preset: Paper\n"
-TOML = 'inputs = ["raw/*.tif"]\noutput = "clean/{stem}.zarr"\n[[steps]]\nmethod = "NLM"\nsigma = 1e3\npreset = "paper"\n'
+TOML = FILES.replace(":", " =") + '[[steps]]\nmethod = "NLM"\nsigma = 1e3\npreset = "paper"\n'
 
 
 @pytest.fixture
@@ -58,7 +58,8 @@ def test_placeholders(folder):
 def test_noise_is_saved_or_stated(folder):
     model = NoiseModel.poisson_gaussian(2, 100, [3, 4])
     model.save(folder / "camera.json")
-    steps = "steps: [{noise: camera.json}, {noise: {gain: 2, offset: 100, read_noise: [3, 4]}}, {noise: {rician: 5}}]"
+    detector = "{gain: 2, offset: 100, read_noise: [3, 4]}"
+    steps = "steps: [{noise: camera.json}, {noise: " + detector + "}, {noise: {rician: 5}}]"
     noises = [step.noise for step in loaded(folder, FILES + steps).orders[0].settings.steps]
     assert noises == [model, model, NoiseModel.rician(5)]
 
@@ -70,7 +71,10 @@ def test_noise_is_saved_or_stated(folder):
         ("- a", "must hold keys and values"),
         ("inputs: a.tif\nouptut: b.tif", "line 2: ouptut: unknown key: did you mean 'output'"),
         (FILES + "sigma: 3", "line 3: sigma: belongs to a step"),
-        (FILES + "steps:\n- nlm\n- method: nlm\n  sigam: 3", "line 6: steps[1].sigam: nlm has no such option: did you mean 'sigma'"),
+        (
+            FILES + "steps:\n- nlm\n- method: nlm\n  sigam: 3",
+            "line 6: steps[1].sigam: nlm has no such option: did you mean 'sigma'",
+        ),
         (FILES + "steps: [{method: nlmm}]", "steps[0].method: unknown method 'nlmm': did you mean 'nlm'"),
         (FILES + "steps: [{sigma: -1}]", "steps[0].sigma: sigma=-1"),
         (FILES + "steps: [{sigma: true}]", "steps[0].sigma: must be a number"),
@@ -86,7 +90,10 @@ def test_noise_is_saved_or_stated(folder):
         (FILES + "cluster: {kind: threads, queue: long}", "kind threads has no key 'queue'"),
         (FILES + "cluster: scheduler", "needs an address"),
         (FILES + "cluster: {kind: slurm, memory: 8}", "give a unit"),
-        (FILES + 'cluster: {kind: slurm, queue: "a\\necho b"}', "cluster.queue: 'a\\necho b' must be one word"),
+        (
+            FILES + 'cluster: {kind: slurm, queue: "a\\necho b"}',
+            "cluster.queue: 'a\\necho b' must be one word",
+        ),
         (FILES + "output: again.zarr", "line 3: not valid YAML: 'output' is given twice"),
         (FILES + "steps:\n\t- nlm", "indent with spaces"),
         (FILES + "axes: !!python/object/apply:os.getcwd []", "plain data only"),
