@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import dask.array as da
@@ -14,7 +15,8 @@ import zarr
 from distributed import Client
 
 import tiledenoise as td
-from benchmarks.stored import Bench, execute, main, timed, verdict
+from benchmarks.harness import in_turns, timed, verdict
+from benchmarks.stored import Bench, execute, main
 from pipelines.gigapixel import SIGMA
 from tiledenoise.io import open_dataset
 from tiledenoise.tiling.plan import Plan, make_plan
@@ -30,19 +32,21 @@ def _seconds(bench: Bench, inputs: Path, kind: str) -> float:
         return timed(execute, bench.job(inputs, target, kind))
 
 
-def processes(bench: Bench) -> None:
+def processes(bench: Bench) -> Iterator[str]:
     """Worker processes beside threads: whole commands, start-up included."""
     run = functools.partial(_seconds, bench, bench.zarr(bench.gigapixels))
-    seconds = bench.medians(threads=lambda: run("threads"), processes=lambda: run("processes"))
+    seconds = in_turns(
+        {"threads": lambda: run("threads"), "processes": lambda: run("processes")}, bench.repeats
+    )
     ratio = seconds["threads"] / seconds["processes"]
     speeds = ", ".join(
         f"{kind} {bench.gigapixels * 1e3 / s:.1f} MP/s ({s:.1f} s)" for kind, s in seconds.items()
     )
-    print(f"{bench.workers} workers, {bench.gigapixels:g} GP: {speeds}")
-    print(f"processes reach {ratio:.0%} of threads {verdict(ratio >= 0.85, '85%')}")
+    yield f"{bench.workers} workers, {bench.gigapixels:g} GP: {speeds}"
+    yield f"processes reach {ratio:.0%} of threads {verdict(ratio >= 0.85, '85%')}"
 
 
-def small(bench: Bench) -> None:
+def small(bench: Bench) -> Iterator[str]:
     """A quarter of the size as files of 4 megapixels, beside one file, on worker processes."""
     count, folder = max(round(bench.gigapixels * 1e3 / 16), 1), bench.folder / f"small-{bench.gigapixels:g}"
     folder.mkdir(exist_ok=True)
@@ -55,7 +59,7 @@ def small(bench: Bench) -> None:
 
     for label, inputs in {"1 file": bench.tiff(count * 0.004), f"{count} files": folder / "*.tif"}.items():
         seconds, busy = sorted(measure(inputs) for _ in range(bench.repeats))[bench.repeats // 2]
-        print(f"{label}: {count * 4 / seconds:.1f} MP/s, with the cores {busy:.0%} busy")
+        yield f"{label}: {count * 4 / seconds:.1f} MP/s, with the cores {busy:.0%} busy"
 
 
 def _skimage_tile(tile: np.ndarray) -> np.ndarray:
@@ -65,7 +69,7 @@ def _skimage_tile(tile: np.ndarray) -> np.ndarray:
     return np.rint(denoise_nl_means(tile.astype(np.float32), **options)).astype(tile.dtype)
 
 
-def today(bench: Bench) -> None:
+def today(bench: Bench) -> Iterator[str]:
     """Zarr to Zarr beside dask's map_overlap over scikit-image, on a twentieth of the size."""
     source = bench.zarr(bench.gigapixels / 20)
     array = zarr.open_array(source, mode="r")
@@ -83,14 +87,16 @@ def today(bench: Bench) -> None:
             return timed(td.denoise_file, source, target, workers=bench.workers, **arguments)
 
     ours()
-    seconds = bench.medians(theirs=theirs, given=lambda: ours(sigma=SIGMA), estimated=ours)
-    print(f"dask and scikit-image, sigma given: {array.size / seconds['theirs'] / 1e6:.1f} MP/s")
+    seconds = in_turns(
+        {"theirs": theirs, "given": lambda: ours(sigma=SIGMA), "estimated": ours}, bench.repeats
+    )
+    yield f"dask and scikit-image, sigma given: {array.size / seconds['theirs'] / 1e6:.1f} MP/s"
     for noise in ("given", "estimated"):
         ratio, speed = seconds["theirs"] / seconds[noise], array.size / seconds[noise] / 1e6
-        print(f"tiledenoise, sigma {noise}: {speed:.1f} MP/s, {ratio:.1f}x {verdict(ratio >= 8, '8x')}")
+        yield f"tiledenoise, sigma {noise}: {speed:.1f} MP/s, {ratio:.1f}x {verdict(ratio >= 8, '8x')}"
 
 
-def terapixel(bench: Bench) -> None:
+def terapixel(bench: Bench) -> Iterator[str]:
     """From the command's start to the first stored tile of a blank terapixel array."""
 
     def first_tile(kind: str) -> float:
@@ -106,12 +112,15 @@ def terapixel(bench: Bench) -> None:
                 process.communicate()
             return seconds
 
-    medians = bench.medians(threads=lambda: first_tile("threads"), processes=lambda: first_tile("processes"))
+    medians = in_turns(
+        {"threads": lambda: first_tile("threads"), "processes": lambda: first_tile("processes")},
+        bench.repeats,
+    )
     for kind, seconds in medians.items():
-        print(f"first tile of a terapixel on {kind}: {seconds:.1f} s {verdict(seconds <= 10, '10 s')}")
+        yield f"first tile of a terapixel on {kind}: {seconds:.1f} s {verdict(seconds <= 10, '10 s')}"
 
 
-def scheduler(bench: Bench) -> None:
+def scheduler(bench: Bench) -> Iterator[str]:
     """What a task costs the scheduler and the client, and from that how many threads they can feed."""
     with bench.output("scheduler.json") as file:
         common, quiet = [*LOCAL, "--scheduler-file", file], {"stderr": subprocess.DEVNULL}
@@ -125,14 +134,14 @@ def scheduler(bench: Bench) -> None:
         try:
             with Client(scheduler_file=file, timeout=60) as client:
                 client.wait_for_workers(bench.workers)
-                _project(bench, client, psutil.Process(started[0].pid))
+                yield from _project(bench, client, psutil.Process(started[0].pid))
         finally:
             for process in started:
                 process.kill()
                 process.wait()
 
 
-def _project(bench: Bench, client: Client, server: psutil.Process) -> None:
+def _project(bench: Bench, client: Client, server: psutil.Process) -> Iterator[str]:
     def counts() -> np.ndarray:
         tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
         return np.array([sum(server.cpu_times()[:2]), time.process_time(), tasks])
@@ -148,7 +157,7 @@ def _project(bench: Bench, client: Client, server: psutil.Process) -> None:
     spent(20)
     *seconds, tasks = spent(1020) - spent(20)  # The difference drops the fixed costs.
     in_scheduler, in_client = np.array(seconds) / tasks
-    print(f"a task costs the scheduler {1e3 * in_scheduler:.1f} ms, and the client {1e3 * in_client:.1f} ms")
+    yield f"a task costs the scheduler {1e3 * in_scheduler:.1f} ms, and the client {1e3 * in_client:.1f} ms"
 
     with bench.output("out.zarr") as target:
         report = td.denoise_file(bench.zarr(bench.gigapixels / 10), target, sigma=SIGMA)
@@ -156,10 +165,10 @@ def _project(bench: Bench, client: Client, server: psutil.Process) -> None:
     tiles = math.prod(plan.window)
     work = tiles * math.prod(plan.tile) * report.seconds * bench.workers / report.pixels
     cost = in_scheduler + in_client
-    print(
+    yield (
         f"a large job's task has {tiles} tiles, at {1e3 * cost / tiles:.1f} ms each, and takes {work:.2f} s"
     )
-    print(f"projection: one process that is scheduler and client feeds {work / cost:.0f} threads")
+    yield f"projection: one process that is scheduler and client feeds {work / cost:.0f} threads"
 
 
 def _terapixel_plan(bench: Bench) -> Plan:

@@ -3,6 +3,7 @@
 import compileall
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,12 @@ import zarr
 from PIL import Image
 
 import tiledenoise as td
-from benchmarks.stored import COMMAND, Bench, execute, main, timed, verdict
+from benchmarks.harness import in_turns, timed, verdict
+from benchmarks.stored import COMMAND, Bench, execute, main
 from pipelines.gigapixel import SIGMA
 
 
-def throughput(bench: Bench) -> None:
+def throughput(bench: Bench) -> Iterator[str]:
     """File to file beside the same pixels in memory, on a tenth of the size."""
     size, arguments = bench.gigapixels / 10, {"sigma": SIGMA, "workers": bench.workers}
     values = zarr.open_array(bench.zarr(size), mode="r")[...]
@@ -24,18 +26,21 @@ def throughput(bench: Bench) -> None:
             return timed(td.denoise_file, source, target, **arguments)
 
     stored(bench.zarr(0.0002))
-    seconds = bench.medians(
-        memory=lambda: timed(td.denoise, values, **arguments),
-        Zarr=functools.partial(stored, bench.zarr(size)),
-        TIFF=functools.partial(stored, bench.tiff(size)),
+    seconds = in_turns(
+        {
+            "memory": lambda: timed(td.denoise, values, **arguments),
+            "Zarr": functools.partial(stored, bench.zarr(size)),
+            "TIFF": functools.partial(stored, bench.tiff(size)),
+        },
+        bench.repeats,
     )
-    print(f"in memory, {size:g} GP of uint16: {values.size / seconds['memory'] / 1e6:.1f} MP/s")
+    yield f"in memory, {size:g} GP of uint16: {values.size / seconds['memory'] / 1e6:.1f} MP/s"
     for name in ("Zarr", "TIFF"):
         ratio, speed = seconds["memory"] / seconds[name], values.size / seconds[name] / 1e6
-        print(f"{name} to {name}: {speed:.1f} MP/s, {ratio:.0%} {verdict(ratio >= 0.6, '60%')}")
+        yield f"{name} to {name}: {speed:.1f} MP/s, {ratio:.0%} {verdict(ratio >= 0.6, '60%')}"
 
 
-def startup(bench: Bench) -> None:
+def startup(bench: Bench) -> Iterator[str]:
     """The command on a 1-megapixel PNG with no options, with and without compiled kernels."""
     compileall.compile_dir(Path(td.__file__).parent, quiet=1)  # As installing does.
     grey = (zarr.open_array(bench.zarr(0.001), mode="r")[...] / 16 - 125).clip(0, 255).astype(np.uint8)
@@ -45,8 +50,8 @@ def startup(bench: Bench) -> None:
             command = [*COMMAND, "denoise", source, source.with_name("out.png"), "--overwrite"]
             empty_cache = os.environ | {"TILEDENOISE_CACHE": str(source.with_name("cache"))}
             run = functools.partial(timed, execute, command, env=empty_cache)
-            cold, warm = run(), bench.medians(warm=run)["warm"]
-        print(
+            cold, warm = run(), in_turns({"warm": run}, bench.repeats)["warm"]
+        yield (
             f"1-megapixel {kind} PNG: {warm:.2f} s warm {verdict(warm <= 2, '2 s')}, "
             f"{cold:.1f} s cold {verdict(cold <= 20, '20 s')}"
         )

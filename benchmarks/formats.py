@@ -11,7 +11,8 @@ import numpy as np
 import tifffile
 import zarr
 
-from benchmarks.stored import COMMAND, Bench, execute, main, peak_megabytes, timed, verdict
+from benchmarks.harness import in_turns, timed, verdict
+from benchmarks.stored import COMMAND, Bench, execute, main, peak_megabytes
 from pipelines.gigapixel import CHUNK
 from tiledenoise.io.inflate import fast_zlib
 
@@ -63,7 +64,7 @@ def _source(bench: Bench, layout: str) -> Path:
     return path
 
 
-def _convert(bench: Bench, layout: str, name: str) -> None:
+def _convert(bench: Bench, layout: str, name: str) -> Iterator[str]:
     source, peaks = _source(bench, layout), []
     with bench.output(name) as target:
         tally = target.with_name("decodes.json")
@@ -71,31 +72,31 @@ def _convert(bench: Bench, layout: str, name: str) -> None:
         seconds = timed(lambda: peaks.append(peak_megabytes([*command, "--workers", str(bench.workers)])))
         counts = json.loads(tally.read_text())
     mean = statistics.mean(counts)
-    print(
+    yield (
         f"{layout} TIFF to {name}, {bench.gigapixels:g} GP: {seconds:.1f} s, "
         f"{peaks[0]:.0f} MB {verdict(peaks[0] < 1500, 'under 1500')}, each block decoded {mean:.2f} times "
         f"{verdict(mean <= 2, 'about twice')} and none more than {max(counts)}"
     )
 
 
-def tiled(bench: Bench) -> None:
+def tiled(bench: Bench) -> Iterator[str]:
     """Tiles of 256 pixels, to a pyramidal OME-TIFF and to OME-Zarr."""
     for name in ("out.ome.tif", "out.ome.zarr"):
-        _convert(bench, "tiled", name)
+        yield from _convert(bench, "tiled", name)
 
 
-def striped(bench: Bench) -> None:
+def striped(bench: Bench) -> Iterator[str]:
     """Strips of 16 rows, to the same."""
     for name in ("out.ome.tif", "out.ome.zarr"):
-        _convert(bench, "striped", name)
+        yield from _convert(bench, "striped", name)
 
 
-def inspect(bench: Bench) -> None:
+def inspect(bench: Bench) -> Iterator[str]:
     """The command that reads the headers and estimates the noise."""
     for layout in ("tiled", "striped"):
         run = functools.partial(timed, execute, [*COMMAND, "inspect", _source(bench, layout)])
-        seconds = bench.medians(run=run)["run"]
-        print(
+        seconds = in_turns({"run": run}, bench.repeats)["run"]
+        yield (
             f"inspect, {layout}, {bench.gigapixels:g} GP: {seconds:.1f} s {verdict(seconds < 10, 'seconds')}"
         )
 

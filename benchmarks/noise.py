@@ -1,15 +1,9 @@
-"""Blind denoising of real noise, white noise, clean images and photon counts, and the cost of estimating.
+"""Denoising with no options: python -m benchmarks.noise [PART ...] [--methods nlm collaborative]"""
 
-    python benchmarks/noise.py [ROW ...] [--methods nlm collaborative] [--megapixels 16]
-
-The third-party images are found through TILEDENOISE_DATA.
-"""
-
-import argparse
 import csv
-import os
+import functools
 import statistics
-import time
+from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,12 +13,9 @@ import tifffile
 from PIL import Image
 
 import tiledenoise as td
+from benchmarks.harness import make_parser, medians, show, verdict
+from benchmarks.standard import SIGMA, data, load, photograph, psnr, set12, with_noise
 
-DATA = Path(os.environ.get("TILEDENOISE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-SET12 = (
-    *("cameraman256", "house256", "peppers256", "starfish", "monarch", "airplane", "parrot"),
-    *("lena512", "barbara512", "boat512", "man512", "couple512"),
-)
 BARBARA = {10: 32.53, 20: 27.95, 30: 25.15, 40: 24.09, 50: 23.35, 80: 22.03}
 PHOTONS = (2, 5, 10, 20, 50, 100, 200)
 
@@ -37,98 +28,80 @@ def score(clean: np.ndarray, noisy: np.ndarray, method: str, **options: Any) -> 
     return td.metrics.psnr(clean, td.denoise(noisy, method, dtype="float32", **options), data_range=255)
 
 
-def real(method: str, _: argparse.Namespace) -> Iterator[str]:
-    """Beside scikit-image with its `h` tuned on each clean reference."""
-    scores: dict[str, list[tuple[float, float]]] = {"microscopy": [], "camera": []}
-    with (DATA / "realnoise" / "baselines.tsv").open() as table:
+def real(settings: Namespace) -> Iterator[str]:
+    """Real noise, beside scikit-image with its `h` tuned on each clean reference."""
+    pairs: dict[str, list[tuple[np.ndarray, np.ndarray, float]]] = {"microscopy": [], "camera": []}
+    with data("realnoise", "baselines.tsv").open() as table:
         for row in csv.DictReader(table, delimiter="\t"):
-            noisy = read(DATA / "realnoise" / row["file"])
-            clean = read(DATA / "realnoise" / row["file"].replace("_noisy", "_clean")).astype(float)
+            noisy = read(data("realnoise", row["file"]))
+            clean = read(data("realnoise", row["file"].replace("_noisy", "_clean"))).astype(float)
             if row["file"].startswith("w2s"):  # its references are on another scale
                 clean = np.polyval(np.polyfit(clean.ravel(), noisy.ravel().astype(float), 1), clean)
             kind = "microscopy" if row["file"].startswith(("fmd", "w2s")) else "camera"
-            scores[kind].append((score(clean, noisy, method), float(row["skimage_oracle_db"])))
-    for kind, pairs in scores.items():
-        ours, theirs = np.mean(pairs, axis=0)
-        yield f"{kind} ({len(pairs)} pairs): {ours:.2f} dB; tuned scikit-image {theirs:.2f} dB"
+            pairs[kind].append((clean, noisy, float(row["skimage_oracle_db"])))
+    for method in settings.methods:
+        for kind, rows in pairs.items():
+            ours, theirs = np.mean([(score(clean, noisy, method), db) for clean, noisy, db in rows], axis=0)
+            yield f"{method}, {kind} ({len(rows)} pairs): {ours:.2f} dB; tuned scikit-image {theirs:.2f} dB"
 
 
-def white(method: str, _: argparse.Namespace) -> Iterator[str]:
+def white(settings: Namespace) -> Iterator[str]:
     """Set12, blind and with the true sigma."""
-    images = [read(DATA / "classic" / f"{name}.png").astype(float) for name in SET12]
-    for sigma in (10, 25, 50):
-        rng = np.random.default_rng(sigma)
-        pairs = [(clean, clean + rng.normal(0, sigma, clean.shape)) for clean in images]
-        blind = np.array([score(*pair, method) for pair in pairs])
-        gaps = blind - [score(*pair, method, sigma=sigma) for pair in pairs]
-        yield f"sigma {sigma}: {blind.mean():.2f} dB, {gaps.mean():+.2f} on given (worst {gaps.min():+.2f})"
+    for method in settings.methods:
+        for sigma in (10, 25, 50):
+            pairs = [(clean, with_noise(clean, sigma, k)) for k, clean in enumerate(set12())]
+            blind = np.array([score(*pair, method) for pair in pairs])
+            gaps = blind - [score(*pair, method, sigma=sigma) for pair in pairs]
+            yield (
+                f"{method}, sigma {sigma}: {blind.mean():.2f} dB, "
+                f"{gaps.mean():+.2f} on given (worst {gaps.min():+.2f})"
+            )
 
 
-def clean(method: str, _: argparse.Namespace) -> Iterator[str]:
+def clean(settings: Namespace) -> Iterator[str]:
     """How much the standard images change."""
-    for folder in ("classic", "color"):
-        scores = {path.stem: score(read(path), read(path), method) for path in (DATA / folder).glob("*.png")}
-        worst = min(scores, key=scores.__getitem__)
-        median = statistics.median(scores.values())
-        yield f"{folder}: median {median:.1f} dB, worst {scores[worst]:.1f} ({worst})"
+    images = {
+        f"{folder}/{p.stem}": read(p) for folder in ("classic", "color") for p in data(folder).glob("*.png")
+    }
+    for method in settings.methods:
+        scores = {name: score(image, image, method) for name, image in images.items()}
+        worst, median = min(scores, key=scores.__getitem__), statistics.median(scores.values())
+        yield f"{method}: median {median:.1f} dB, worst {scores[worst]:.1f} ({worst})"
 
 
-def photons(method: str, _: argparse.Namespace) -> Iterator[str]:
+def photons(settings: Namespace) -> Iterator[str]:
     """The mean of each flat region of a Poisson image, against the input's mean there."""
     side, border = 256, 16
     counts = np.random.default_rng(0).poisson(np.repeat(PHOTONS, side), (side, side * len(PHOTONS)))
-    for name, noise in (("blind", None), ("stated", td.NoiseModel.poisson_gaussian(1))):
-        result = td.denoise(counts.astype(np.float32), method, noise=noise)
-        before, after = (each.reshape(side, -1, side)[..., border:-border] for each in (counts, result))
-        errors = 100 * (after.mean(axis=(0, 2)) / before.mean(axis=(0, 2)) - 1)
-        yield f"{name}: " + ", ".join(f"{n}: {error:+.2f}%" for n, error in zip(PHOTONS, errors, strict=True))
+    for method in settings.methods:
+        for name, noise in (("blind", None), ("stated", td.NoiseModel.poisson_gaussian(1))):
+            result = td.denoise(counts.astype(np.float32), method, noise=noise)
+            before, after = (each.reshape(side, -1, side)[..., border:-border] for each in (counts, result))
+            errors = zip(PHOTONS, after.mean(axis=(0, 2)) / before.mean(axis=(0, 2)) - 1, strict=True)
+            yield f"{method}, {name}: " + ", ".join(f"{n}: {error:+.2%}" for n, error in errors)
 
 
-def auto(method: str, _: argparse.Namespace) -> Iterator[str]:
-    """Barbara with the paper's settings, fixed and chosen by SURE, beside the separable paper's Table V."""
-    truth = read(DATA / "classic" / "barbara512.png").astype(float)
+def auto(_: Namespace) -> Iterator[str]:
+    """snlm on Barbara with the paper's settings, fixed and chosen by SURE, beside the paper's Table V."""
+    truth = load("barbara512")
     for sigma, published in BARBARA.items():
-        noisy = truth + np.random.default_rng(sigma).normal(0, sigma, truth.shape)
-        fixed, chosen = (
-            score(truth, noisy, method, sigma=sigma, preset="paper", strength=s) for s in (1, "auto")
+        run = functools.partial(
+            td.denoise, with_noise(truth, sigma, sigma), "snlm", sigma=sigma, preset="paper"
         )
+        fixed, chosen = psnr(truth, run()), psnr(truth, run(strength="auto"))
         yield f"sigma {sigma}: fixed {fixed:.2f} dB, auto {chosen:.2f}, published {published}"
 
 
-def speed(method: str, arguments: argparse.Namespace) -> Iterator[str]:
-    """One thread, on white noise: blind and with sigma given, interleaved."""
-    picture = read(DATA / "classic" / "boat512.png")
-    repeats = max(round((arguments.megapixels * 2**20 / picture.size) ** 0.5), 1)
-    image = np.tile(picture, (repeats, repeats)).astype(np.float32)
-    image += 25 * np.random.default_rng(0).standard_normal(image.shape, np.float32)
-    seconds: dict[float | None, list[float]] = {None: [], 25: []}
-    for sigma in [None, 25] * 6:
-        start = time.perf_counter()
-        td.denoise(image, method, sigma=sigma, workers=1)
-        seconds[sigma].append(time.perf_counter() - start)
-    blind, given = (statistics.median(times[1:]) for times in seconds.values())
-    yield f"{image.size / 2**20:.0f} MP: blind {blind:.3f} s, given {given:.3f} s: {given / blind:.0%}"
-
-
-ROWS = {row.__name__: row for row in (real, white, clean, photons, auto, speed)}
-ONLY = {"auto": ["snlm"], "speed": ["nlm"]}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; all by default")
-    parser.add_argument("--methods", nargs="+", default=["nlm", "collaborative"])
-    parser.add_argument("--megapixels", type=float, default=16, help="for the speed row, which times nlm")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.rows) - set(ROWS):
-        parser.error(f"unknown row {unknown.pop()!r}: choose from {', '.join(ROWS)}")
-    if not DATA.is_dir():
-        parser.error("needs the third-party test images: set TILEDENOISE_DATA")
-    for name in arguments.rows or ROWS:
-        for method in ONLY.get(name, arguments.methods):
-            for line in ROWS[name](method, arguments):
-                print(f"{name:8}{method:15}{line}", flush=True)
+def speed(settings: Namespace) -> Iterator[str]:
+    """nlm on 16 megapixels of white noise and one thread, blind and with sigma given."""
+    run = functools.partial(td.denoise, with_noise(photograph(4096)), workers=1)
+    blind, given = medians({"blind": run, "given": lambda: run(sigma=SIGMA)}, settings.repeats).values()
+    share = given / blind
+    yield f"blind {blind:.3f} s, given {given:.3f} s: {share:.0%} {verdict(share >= 0.7, '70%')}"
 
 
 if __name__ == "__main__":
-    main()
+    parser = make_parser(__doc__, [real, white, clean, photons, auto, speed])
+    parser.add_argument("--methods", nargs="+", default=["nlm", "collaborative"])
+    arguments = parser.parse_args()
+    show(arguments.parts, arguments)

@@ -1,6 +1,7 @@
 """Every method beside its peers: python -m benchmarks.peers [--repeats N] [--output FOLDER]
 
-Writes a table, and a plot of PSNR on Set12 against megapixels per second.
+Writes a table, and a plot of PSNR against megapixels per second. Quality is scored on Set12, or without
+TILEDENOISE_DATA on three photographs that PyWavelets ships.
 """
 
 import argparse
@@ -8,8 +9,12 @@ import functools
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pywt.data
+
 from benchmarks import volumes
-from benchmarks.standard import mean_psnr, medians, photograph, with_noise
+from benchmarks.harness import medians
+from benchmarks.standard import DATA, SIGMA, mean_psnr, photograph, set12, with_noise
 from benchmarks.systems import SYSTEMS, YARDSTICK, System
 
 
@@ -19,20 +24,27 @@ class Point(NamedTuple):
     speed: float
 
 
-def measure(repeats: int) -> tuple[list[Point], list[str]]:
+def clean_images() -> tuple[str, list[np.ndarray]]:
+    """What quality is scored on, and its name."""
+    if (DATA / "classic").is_dir():
+        return "Set12", set12()
+    photographs = (pywt.data.camera(), pywt.data.ascent(), pywt.data.aero())
+    return "PyWavelets' photographs", [each.astype(np.float32) for each in photographs]
+
+
+def measure(clean: list[np.ndarray], repeats: int) -> tuple[list[Point], list[str]]:
     """The points of the systems that are installed, and a line for each that is not."""
     quality, skipped = {}, {}
     for system in SYSTEMS:
         try:
-            quality[system] = mean_psnr(system.denoise)
+            quality[system] = mean_psnr(system.denoise, clean)
         except ImportError as error:
             skipped[system.family] = f"Skipped {system.family}: {error}."
     images = {edge: with_noise(photograph(edge)) for edge in {system.edge for system in quality}}
     calls = {system: functools.partial(system.denoise, images[system.edge]) for system in quality}
     seconds = medians(calls, repeats, warm=False)
-    return [Point(each, quality[each], each.edge**2 / 1e6 / seconds[each]) for each in quality], [
-        *skipped.values()
-    ]
+    points = [Point(each, quality[each], each.edge**2 / 1e6 / seconds[each]) for each in quality]
+    return points, [*skipped.values()]
 
 
 def table(points: list[Point]) -> list[str]:
@@ -51,7 +63,7 @@ def table(points: list[Point]) -> list[str]:
     return lines
 
 
-def plot(points: list[Point], path: Path) -> None:
+def plot(points: list[Point], label: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4.6), dpi=110, layout="constrained")
@@ -68,9 +80,7 @@ def plot(points: list[Point], path: Path) -> None:
             "ha": "right" if left else "left",
         }
         axes.annotate(point.system.setting, (point.speed, point.psnr), fontsize=8, **place)
-    axes.set(
-        xscale="log", xlabel="megapixels per second, one thread", ylabel="PSNR on Set12 at sigma 25 (dB)"
-    )
+    axes.set(xscale="log", xlabel="megapixels per second, one thread", ylabel=label)
     axes.margins(0.08)
     axes.grid(alpha=0.25)
     axes.legend(loc="lower left")
@@ -82,11 +92,13 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--output", type=Path, default=Path("bench-output"))
     arguments = parser.parse_args()
-    points, skipped = measure(arguments.repeats)
-    text = "\n".join([*table(points), "", *volumes.table(arguments.repeats), "", *skipped, ""])
+    name, clean = clean_images()
+    label = f"PSNR on {name} at sigma {SIGMA} (dB)"
+    points, skipped = measure(clean, arguments.repeats)
+    text = "\n".join([label, "", *table(points), "", *volumes.table(arguments.repeats), "", *skipped, ""])
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "peers.md").write_text(text)
-    plot(points, arguments.output / "curve.png")
+    plot(points, label, arguments.output / "curve.png")
     print(text)
 
 

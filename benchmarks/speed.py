@@ -1,6 +1,5 @@
 """Targets for arrays in memory: python -m benchmarks.speed [PART ...] [--repeats N]"""
 
-import argparse
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -9,11 +8,28 @@ from typing import Any
 import numpy as np
 
 import tiledenoise as td
-from benchmarks.standard import SIGMA, mean_psnr, medians, opencv, photograph, verdict, with_noise
+from benchmarks.harness import at_least, make_parser, medians, show, verdict
+from benchmarks.standard import SIGMA, colour_set, mean_psnr, opencv, photograph, set12, with_noise
+from tiledenoise.methods import METHODS
 from tiledenoise.tiling.prepare import prepare
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.request import Request
 from tiledenoise.tiling.workers import Workers
+
+TARGETS: tuple[tuple[str, dict[str, Any], float | None], ...] = (
+    ("nlm", {}, 25),
+    ("nlm", {"preset": "paper"}, 6),
+    ("snlm", {}, 15),
+    ("snlm", {"preset": "paper"}, 15),
+    ("adaptive", {}, None),
+    ("adaptive", {"preset": "paper", "sigma": 10}, 1),
+    ("nlem", {}, 0.5),
+    ("nlem", {"preset": "paper"}, 0.15),
+    ("mhnlm", {}, 1),
+    ("mhnlm", {"preset": "paper"}, None),
+    ("collaborative", {"effort": "fast"}, 1.5),
+    ("collaborative", {}, 0.75),
+)
 
 
 def call(image: np.ndarray, method: str = "nlm", **options: Any) -> Callable[[], np.ndarray]:
@@ -22,19 +38,17 @@ def call(image: np.ndarray, method: str = "nlm", **options: Any) -> Callable[[],
 
 def methods(repeats: int) -> Iterator[str]:
     """2048x2048 float32 on one thread, as a multiple of OpenCV's speed."""
-    image = with_noise(photograph(2048))
-    calls = {
-        ("nlm", 25): call(image),
-        ("nlm paper", 6): call(image, preset="paper"),
-        ("snlm", 15): call(image, "snlm"),
-        ("snlm paper", 15): call(image, "snlm", preset="paper"),
-        ("collaborative fast", 1.5): call(image, "collaborative", effort="fast"),
-        ("collaborative", 0.75): call(image, "collaborative"),
-    }
-    seconds = medians({None: functools.partial(opencv, image), **calls}, repeats)
-    for name, target in calls:
-        ratio = seconds[None] / seconds[name, target]
-        yield f"{name}: {ratio:.3g}x OpenCV {verdict(ratio >= target, target)}"
+    images = {sigma: with_noise(photograph(2048), sigma) for sigma in (10, SIGMA)}
+    calls = {}
+    for method, options, target in TARGETS:
+        sigma = options.get("sigma", SIGMA)
+        name = " ".join([method, *(f"{key}={value}" for key, value in options.items())])
+        calls[name, sigma, target] = call(images[sigma], method, **options)
+    yardsticks = {sigma: functools.partial(opencv, image, sigma) for sigma, image in images.items()}
+    seconds = medians({**yardsticks, **calls}, repeats)
+    for name, sigma, target in calls:
+        ratio = seconds[sigma] / seconds[name, sigma, target]
+        yield f"{name}: {ratio:.3g}x OpenCV {at_least(ratio, target)}"
 
 
 def kinds(repeats: int) -> Iterator[str]:
@@ -42,9 +56,8 @@ def kinds(repeats: int) -> Iterator[str]:
     clean = photograph(2048)
     grey = with_noise(clean)
     holed, speckled = grey.copy(), grey.copy()
-    holed[:, :200] = holed[900:1100, 900:1100] = speckled[
-        np.random.default_rng(0).random(grey.shape) < 0.01
-    ] = np.nan
+    holed[:, :200] = holed[900:1100, 900:1100] = np.nan
+    speckled[np.random.default_rng(0).random(grey.shape) < 0.01] = np.nan
     images = {
         "grey float32": grey,
         "uint16": (grey + 1000).astype(np.uint16),
@@ -82,25 +95,15 @@ def overhead(repeats: int) -> Iterator[str]:
 
 def quality(_: int) -> Iterator[str]:
     """Mean PSNR with sigma given: Set12 at sigma 15, 25 and 50, and colour at 25."""
-    for method in ("nlm", "snlm", "collaborative"):
+    cases = ((set12(), 15), (set12(), 25), (set12(), 50), (colour_set(), 25))
+    for method in METHODS:
         scores = [
-            mean_psnr(functools.partial(td.denoise, method=method, sigma=sigma), sigma, colour)
-            for sigma, colour in ((15, False), (25, False), (50, False), (25, True))
+            mean_psnr(functools.partial(td.denoise, method=method, sigma=sigma), images, sigma)
+            for images, sigma in cases
         ]
         yield f"{method}: " + ", ".join(f"{score:.2f}" for score in scores)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (methods, kinds, threads, overhead, quality)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", choices=[*parts, []], metavar="PART", help=", ".join(parts))
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    for name in arguments.parts or parts:
-        print(f"{name}: {parts[name].__doc__}")
-        for line in parts[name](arguments.repeats):
-            print(f"  {line}", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    arguments = make_parser(__doc__, [methods, kinds, threads, overhead, quality]).parse_args()
+    show(arguments.parts, arguments.repeats)

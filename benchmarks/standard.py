@@ -1,14 +1,13 @@
-"""The standard images, the yardstick, and how anything is timed beside it."""
+"""The standard images, how results are scored on them, and the yardstick for speed."""
 
 import os
 import statistics
 import sys
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
+import pywt.data
 from PIL import Image
 
 DATA = Path(os.environ.get("TILEDENOISE_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -18,14 +17,24 @@ SET12 = (
 )
 COLOUR = ("lena512", "peppers512", "f16_512", "baboon512")
 SIGMA = 25
-Key = TypeVar("Key")
+
+
+def data(*names: str) -> Path:
+    if not (path := DATA.joinpath(*names)).exists():
+        sys.exit(f"skipped: {path} is missing. Set TILEDENOISE_DATA to the folder of standard images.")
+    return path
 
 
 def load(name: str, folder: str = "classic") -> np.ndarray:
-    path = DATA / folder / f"{name}.png"
-    if not path.exists():
-        sys.exit(f"skipped: {path} is missing. Set TILEDENOISE_DATA to the folder of standard images.")
-    return np.array(Image.open(path), np.float32)
+    return np.array(Image.open(data(folder, f"{name}.png")), np.float32)
+
+
+def set12() -> list[np.ndarray]:
+    return [load(name) for name in SET12]
+
+
+def colour_set() -> list[np.ndarray]:
+    return [load(name, "color") for name in COLOUR]
 
 
 def with_noise(clean: np.ndarray, sigma: float = SIGMA, seed: int = 0) -> np.ndarray:
@@ -37,10 +46,8 @@ def psnr(clean: np.ndarray, result: np.ndarray) -> float:
 
 
 def mean_psnr(
-    denoise: Callable[[np.ndarray], np.ndarray], sigma: float = SIGMA, colour: bool = False
+    denoise: Callable[[np.ndarray], np.ndarray], images: Sequence[np.ndarray], sigma: float = SIGMA
 ) -> float:
-    """On Set12, or on the four colour images."""
-    images = [load(name, "color") for name in COLOUR] if colour else [load(name) for name in SET12]
     return statistics.mean(
         psnr(clean, denoise(with_noise(clean, sigma, k))) for k, clean in enumerate(images)
     )
@@ -48,8 +55,6 @@ def mean_psnr(
 
 def photograph(edge: int) -> np.ndarray:
     """A clean square of any size: a photograph that PyWavelets ships, repeated."""
-    import pywt.data
-
     return np.pad(pywt.data.camera().astype(np.float32), (0, max(edge - 512, 0)), "wrap")[:edge, :edge]
 
 
@@ -59,18 +64,3 @@ def opencv(noisy: np.ndarray, sigma: float = SIGMA) -> np.ndarray:
 
     cv2.setNumThreads(1)
     return cv2.fastNlMeansDenoising(noisy.round().clip(0, 255).astype(np.uint8), None, 0.9 * sigma, 7, 21)
-
-
-def medians(calls: Mapping[Key, Callable[[], Any]], repeats: int, warm: bool = True) -> dict[Key, float]:
-    """The seconds that each call takes. They take turns, so that a noisy machine slows them alike."""
-    seconds: dict[Key, list[float]] = {name: [] for name in calls}
-    for _ in range(repeats + warm):
-        for name, call in calls.items():
-            start = time.perf_counter()
-            call()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times[warm:]) for name, times in seconds.items()}
-
-
-def verdict(met: bool, target: object) -> str:
-    return f"(target {target}: {'met' if met else 'MISSED'})"

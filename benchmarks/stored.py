@@ -1,16 +1,14 @@
 """What the benchmarks of file jobs share: inputs on disk, measured commands, and a way to run their parts."""
 
-import argparse
 import contextlib
 import json
 import math
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +17,7 @@ import psutil
 import tifffile
 import zarr
 
+from benchmarks.harness import Part, make_parser, show
 from pipelines.gigapixel import CHUNK, generate
 
 COMMAND = [sys.executable, "-m", "tiledenoise"]
@@ -76,17 +75,6 @@ class Bench:
         (path := output.with_name("job.yaml")).write_text(json.dumps(config))
         return [*COMMAND, "run", path, "--quiet"]
 
-    def medians(self, **contenders: Callable[[], float]) -> dict[str, float]:
-        """The median of what each returns, taking turns."""
-        rounds = [{name: run() for name, run in contenders.items()} for _ in range(self.repeats)]
-        return {name: statistics.median(each[name] for each in rounds) for name in contenders}
-
-
-def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> float:
-    start = time.perf_counter()
-    function(*arguments, **keywords)
-    return time.perf_counter() - start
-
 
 def execute(command: list[Any], **keywords: Any) -> None:
     done = subprocess.run(command, capture_output=True, text=True, **keywords)
@@ -109,32 +97,18 @@ def peak_megabytes(command: list[Any]) -> float:
     return peak / 1e6
 
 
-def verdict(met: bool, target: str) -> str:
-    return f"(target {target}: {'met' if met else 'MISSED'})"
-
-
-def main(description: str, parts: list[Callable[[Bench], None]]) -> None:
-    named = {part.__name__: part for part in parts}
-    epilog = "parts:\n" + "\n".join(f"  {name:<12}{part.__doc__}" for name, part in named.items())
-    parser = argparse.ArgumentParser(
-        description=description, epilog=epilog, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="(default: all)")
+def main(description: str, parts: list[Part]) -> None:
+    parser = make_parser(description, parts, repeats=3)
     parser.add_argument("--gigapixels", type=float, default=1, help="scales every part (default: 1)")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=3, help="of each timing, whose median is shown")
     parser.add_argument(
         "--folder", type=Path, help="keeps the inputs for another run (default: a temporary one)"
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(named):
-        parser.error(f"no part {unknown.pop()!r}: choose from {', '.join(named)}")
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.folder or Path(temporary)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
         bench = Bench(folder, arguments.gigapixels, arguments.workers, arguments.repeats)
         with bench.output("warm.zarr") as target:  # Compiles the kernels.
             execute([*COMMAND, "denoise", bench.zarr(0.0002), target])
-        for name in arguments.parts or named:
-            named[name](bench)
-            sys.stdout.flush()
+        show(arguments.parts, bench)

@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-from benchmarks.standard import medians, psnr, with_noise
+from benchmarks.harness import medians
+from benchmarks.standard import psnr, with_noise
 from benchmarks.systems import dipy, ours, scikit_image
 
 
