@@ -5,8 +5,11 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from tiledenoise import kernels
 from tiledenoise.noise.model import ChannelNoise
 
+MOST_UNITS = 1e12
+"""Filters see nothing larger, so that sums of squares stay finite in float32."""
 _CENTRE_STEP = 256
 
 
@@ -33,25 +36,21 @@ class Stabiliser(BaseModel):
             floor=floor if noise.curve else None,
         )
 
-    def _precision(self, values: np.ndarray) -> type[np.floating]:
+    def precision(self, values: np.ndarray) -> type[np.floating]:
         narrow = np.can_cast(values.dtype, np.float32) and 1e-30 < self.sigma < 1e30
         return np.float32 if narrow else np.float64
 
     def forward(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write `values` in units of the noise to float32 `out`. Missing values give anything."""
-        real = self._precision(values)
-        if self.centre:
-            values = np.subtract(
-                values, real(self.centre), dtype=real, out=out if real is np.float32 else None
-            )
-        np.multiply(values, real(1 / self.sigma), dtype=real, out=out)
+        real = self.precision(values)
+        kernels.units.forward(values, real(self.centre), real(1 / self.sigma), MOST_UNITS, out)
 
     def change(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """What to add to `values`, given in noise units `before` and `after` filtering. May reuse `after`.
 
         Adding a change, instead of mapping back, leaves untouched pixels exact in every dtype.
         """
-        real = self._precision(values)
+        real = self.precision(values)
         change = np.subtract(after, before, out=after)
         change = np.multiply(change, real(self.sigma), dtype=real, out=change if real is np.float32 else None)
         if self.floor is not None:

@@ -14,8 +14,6 @@ from tiledenoise.tiling.layout import Layout
 from tiledenoise.tiling.raster import Raster, Region
 from tiledenoise.tiling.request import holds
 
-MOST_UNITS = 1e12
-"""Filters see nothing larger, so that sums of squares stay finite in float32."""
 _MIRROR_DEPTH = 8
 
 
@@ -112,20 +110,13 @@ class Part:
         for plane, (sample, stabiliser) in zip(tile, used, strict=True):
             if self.missing is not None and self.missing[sample][have].any():
                 whole = np.empty(self.values.shape[1:], np.float32)
-                _to_units(self.values[sample], stabiliser, whole)
+                stabiliser.forward(self.values[sample], whole)
                 kernels.fill.fill(whole, self.missing[sample], near_reach(halo), halo)
                 plane[inner] = whole[have]
             else:
-                _to_units(self.values[sample][have], stabiliser, plane[inner])
+                stabiliser.forward(self.values[sample][have], plane[inner])
             _reflect(plane, inner)
         return tile
-
-
-def _to_units(values: np.ndarray, stabiliser: Stabiliser, out: np.ndarray) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        stabiliser.forward(values, out)
-    if not -MOST_UNITS <= out.min() <= out.max() <= MOST_UNITS:
-        np.clip(out, -MOST_UNITS, MOST_UNITS, out=out)
 
 
 def _reflect(plane: np.ndarray, inner: tuple[slice, ...]) -> None:

@@ -59,17 +59,15 @@ def _recipe(sampler: Sampler, request: Request) -> tuple[Any, Triple]:
         tuner = Tuner.of(sampler.raster, request, request.noise)
         filters = [each for channel in channels for level in LEVELS if (each := tuner.filter(channel, level))]
         if not any(each.needs_fit for each in filters):
-            picks = [sampler.tasks(survey.pick, survey.regions(sampler, c), (0, 0, 0)) for c in channels]
+            surveys = [survey.task(sampler, channel) for channel in channels]
             z, y, x = map(max, zip((0, 0, 0), *(each.halo for each in filters), strict=True))
-            return dask.delayed(functools.partial(_settle, tuner), pure=False)(picks), (z, y, x)
+            return dask.delayed(functools.partial(_settle, tuner), pure=False)(surveys), (z, y, x)
     recipe = prepare(sampler.raster, request, sampler.workers)
     return dask.delayed(recipe, name=f"recipe-{uuid.uuid4().hex}", traverse=False), recipe.halo
 
 
-def _settle(tuner: Tuner, picks: Sequence[Sequence[list[np.ndarray]]]) -> Recipe:
-    return tuner.recipe(
-        [tuner.treatment(channel, survey.merge(blocks)) for channel, blocks in enumerate(picks)]
-    )
+def _settle(tuner: Tuner, surveys: Sequence[survey.Survey]) -> Recipe:
+    return tuner.recipe([tuner.treatment(channel, values) for channel, values in enumerate(surveys)])
 
 
 def _apply(

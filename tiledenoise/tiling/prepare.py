@@ -118,7 +118,7 @@ class Tuner:
 
 def _settle(sampler: Sampler, tuner: Tuner, channel: int) -> Treatment:
     """A channel's treatment, after its survey, its filter's fit and the choice of strength."""
-    values = survey.merge(sampler.map(survey.pick, survey.regions(sampler, channel)))
+    values = survey.take(sampler, channel)
     treatment = tuner.treatment(channel, values)
     noises = tuner.channel_noise(channel)
     # SURE needs the pixels' noise to be independent.

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from tiledenoise import kernels
 from tiledenoise.methods.base import AnyFilter, Triple, crop
 from tiledenoise.methods.real.hot import WithoutHotPixels
 from tiledenoise.noise.model import NoiseModel
@@ -12,7 +13,7 @@ from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.blocks import Part, find_missing, split_masked
 from tiledenoise.tiling.layout import Layout
 from tiledenoise.tiling.raster import Region
-from tiledenoise.tiling.rounding import add_change, copy_values
+from tiledenoise.tiling.rounding import add_change, copy_values, step_off
 
 _FAR = 1000
 
@@ -61,9 +62,14 @@ class Treatment(BaseModel):
             # A pixel that was far out of range has lost its precision, so a change would not bring it back.
             far = np.abs(before) > _FAR * np.maximum(np.abs(after), 1)
             mended = stabiliser.centre + stabiliser.sigma * after[far].astype(np.float64)
-        with np.errstate(over="ignore", invalid="ignore"):
-            change = stabiliser.change(values, before, after)
-        add_change(values, change, out, nodata)
+        if kernels.units.takes(values) and kernels.units.takes(out):
+            scale = stabiliser.precision(values)(stabiliser.sigma)
+            kernels.units.backward(values, before, after, scale, stabiliser.floor, out)
+            step_off(values, out, nodata)
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                change = stabiliser.change(values, before, after)
+            add_change(values, change, out, nodata)
         if mended is not None and mended.size:
             stored = np.empty(mended.shape, out.dtype)
             add_change(mended, np.zeros_like(mended), stored, nodata)

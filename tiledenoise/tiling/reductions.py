@@ -27,6 +27,8 @@ class Sampler:
     raster: Raster
     layout: Layout
     workers: Workers
+    points: int | None = None
+    """If given, a statistic sees only a lattice of about this many of each block's pixels."""
 
     def block_shape(self, pixels: int) -> Triple:
         """A block of about this many pixels: as near a square or a flat box as the image allows."""
@@ -60,7 +62,7 @@ class Sampler:
         tasks = []
         for core in regions:
             region = self.layout.grow(core, margin)
-            measure = functools.partial(_measure, statistic, self.layout, self.raster.nodata, region, core)
+            measure = self._measure(statistic, region, core)
             values = _delayed_read(self.raster.pixels, region)
             mask = self.raster.mask
             masked = None if mask is None else _delayed_read(mask, mask_region(self.raster, region))
@@ -78,12 +80,19 @@ class Sampler:
         def measure(core: Region) -> Any:
             region = self.layout.grow(core, margin)
             mask = None if raster.mask is None else raster.mask[mask_region(raster, region)]
-            return _measure(statistic, self.layout, raster.nodata, region, core, raster.pixels[region], mask)
+            return self._measure(statistic, region, core)(raster.pixels[region], mask)
 
         # On local threads, importing dask and building a graph would take longer than the statistics do.
-        if len(regions) == 1 or self.workers.count == 1:
+        trivial = self.points and isinstance(raster.pixels, np.ndarray)
+        if trivial or len(regions) == 1 or self.workers.count == 1:
             return [measure(core) for core in regions]
         return [future.result() for future in [self.workers.submit(measure, core) for core in regions]]
+
+    def _measure(self, statistic: Callable[[Part], Any], region: Region, core: Region) -> Callable[..., Any]:
+        """A function of a region's values and mask, which holds neither the raster nor the workers."""
+        return functools.partial(
+            _measure, statistic, self.layout, self.raster.nodata, self.points, region, core
+        )
 
 
 def _key(name: str) -> str:
@@ -106,12 +115,19 @@ def _measure(
     statistic: Callable[[Part], Any],
     layout: Layout,
     nodata: float | None,
+    points: int | None,
     region: Region,
     core: Region,
     values: np.ndarray,
     mask: np.ndarray | None,
 ) -> Any:
     values, mask = split_masked(values, mask)
+    if points:
+        shape = layout.to_space(values.shape, 1)
+        step = int((math.prod(shape) / points) ** (1 / max(sum(n > 1 for n in shape), 1)))
+        step |= 1  # odd, to cross a mosaic's phases
+        lattice = tuple(slice(None, None, each) for each in layout.from_space((step, step, step), 1))
+        values, mask = values[lattice], None if mask is None else mask[lattice]
     _, index = next(layout.parts(region))
     return statistic(Part.of(layout, values, find_missing(values, mask, nodata), region, core, index))
 

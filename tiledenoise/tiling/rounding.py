@@ -17,8 +17,7 @@ def add_change(values: np.ndarray, change: np.ndarray, out: np.ndarray, nodata: 
         else:
             real = np.result_type(values.dtype, change.dtype, out.dtype)
             _store(np.add(values, change, out=change if change.dtype == real else None, dtype=real), out)
-    if nodata is not None and math.isfinite(nodata) and holds(out.dtype, nodata):
-        _step_off(values, out, out.dtype.type(nodata))
+    step_off(values, out, nodata)
 
 
 def copy_values(values: np.ndarray, out: np.ndarray, where: np.ndarray | bool = True) -> None:
@@ -57,8 +56,11 @@ def _add_exactly(values: np.ndarray, change: np.ndarray, out: np.ndarray) -> Non
     out[...] = np.where(change > 0, up, down)
 
 
-def _step_off(values: np.ndarray, out: np.ndarray, nodata: np.number) -> None:
-    """Move results that hit the nodata value one step back towards where they came from."""
+def step_off(values: np.ndarray, out: np.ndarray, marker: float | None) -> None:
+    """Move results that hit the nodata `marker` one step back towards where they came from."""
+    if marker is None or not math.isfinite(marker) or not holds(out.dtype, marker):
+        return
+    nodata = out.dtype.type(marker)
     hit = out == nodata
     if not hit.any():
         return

@@ -15,7 +15,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tiledenoise.noise.model import ChannelNoise
-from tiledenoise.tiling.blocks import MOST_UNITS, Part
+from tiledenoise.noise.stabiliser import MOST_UNITS
+from tiledenoise.tiling.blocks import Part
 from tiledenoise.tiling.recipe import Treatment
 
 _NUDGE = 0.1

@@ -2,39 +2,50 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from tiledenoise.methods.base import LEVELS
 from tiledenoise.noise.model import ChannelNoise
-from tiledenoise.tiling.blocks import MOST_UNITS, Part
+from tiledenoise.noise.stabiliser import MOST_UNITS
+from tiledenoise.tiling.blocks import Part
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.reductions import Sampler
 
 _PHOTO_SPREAD = 50  # the standard deviation of an ordinary 8-bit photograph
-_BLOCKS = 16
+_BLOCKS, _POINTS = 16, 1000
 
 Survey = list[np.ndarray]
 """For each sample, a few thousand of its valid values, sorted."""
 
 
-def regions(sampler: Sampler, channel: int) -> list[Region]:
+def take(sampler: Sampler, channel: int) -> Survey:
+    return _merge(replace(sampler, points=_POINTS).map(_pick, _regions(sampler, channel)))
+
+
+def task(sampler: Sampler, channel: int) -> Any:
+    """The same survey, as a dask.delayed value."""
+    import dask
+
+    blocks = replace(sampler, points=_POINTS).tasks(_pick, _regions(sampler, channel), (0, 0, 0))
+    return dask.delayed(_merge)(blocks)
+
+
+def _regions(sampler: Sampler, channel: int) -> list[Region]:
     return sampler.regions(channel, sampler.block_shape(512**2), _BLOCKS)
 
 
-def pick(part: Part) -> list[np.ndarray]:
-    """For each sample, the valid values at about a thousand points of a block."""
-    shape = part.values.shape[1:]
-    long = sum(n > 1 for n in shape)
-    step = max(int((math.prod(shape) / 1000) ** (1 / max(long, 1))), 1) | 1  # odd, to cross a mosaic's phases
-    points = (slice(None), *[slice(None, None, step)] * 3)
-    values = part.values[points].astype(np.float64)
+def _pick(part: Part) -> list[np.ndarray]:
+    """For each sample, its valid values."""
+    values = part.values.astype(np.float64)
     if part.missing is None:
         return [plane.ravel() for plane in values]
-    return [plane[~missing] for plane, missing in zip(values, part.missing[points], strict=True)]
+    return [plane[~missing] for plane, missing in zip(values, part.missing, strict=True)]
 
 
-def merge(blocks: Sequence[list[np.ndarray]]) -> Survey:
+def _merge(blocks: Sequence[list[np.ndarray]]) -> Survey:
     return [np.sort(np.concatenate(sample)) for sample in zip(*blocks, strict=True)]
 
 
