@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledenoise.kernels.jit import inline
+from tiledenoise.kernels.records import add_pair, hold, release
 from tiledenoise.kernels.simd import (
     LANES,
     ROUNDER,
@@ -41,6 +42,8 @@ class Form(NamedTuple):
     allowance: Count
     largest: Count
     """1 to track each pixel's largest weight."""
+    bundle: Count
+    """`samples` again to use `accumulate_three`, or 0 if four records would not fit the registers."""
 
 
 @inline
@@ -114,6 +117,12 @@ def vote(
 
 
 @inline
+def _final_weight(form: Form, value: Vector, curve: tuple[float, ...]) -> Vector:
+    """`value` is a weight after a vote, and else a distance."""
+    return value if len(form.vote_x) > 1 or len(form.vote_y) > 1 else _weight(form, value, curve)
+
+
+@inline
 def accumulate(
     form: Form,
     values: np.ndarray,
@@ -124,12 +133,10 @@ def accumulate(
     a: int,
     b: int,
 ) -> None:
-    """Add each weight to both of its pixels. `values` are weights after a vote, and else distances."""
+    """Add each weight to both of its pixels."""
     length, sums = record_length(form), len(form.samples) * LANES
     for row in range(rows):
-        weight = load(values, (first + row) * LANES)
-        if len(form.vote_x) == 1 and len(form.vote_y) == 1:
-            weight = _weight(form, weight, curve)
+        weight = _final_weight(form, load(values, (first + row) * LANES), curve)
         i, j = (a + row) * length, (b + row) * length
         for k in range(0, sums, LANES):
             difference = load(records, j + k) - load(records, i + k)
@@ -141,3 +148,40 @@ def accumulate(
         if len(form.largest):
             store(records, i + LANES, maximum(load(records, i + LANES), weight))
             store(records, j + LANES, maximum(load(records, j + LANES), weight))
+
+
+@inline
+def curve_of(form: Form, curves: np.ndarray, k: int) -> tuple[float, ...]:
+    shared = k if len(form.compact) else 0  # telling the compiler so saves registers
+    return (curves[shared, 0], curves[shared, 1], curves[shared, 2], curves[k, 3])
+
+
+@inline
+def accumulate_three(
+    form: Form,
+    values: np.ndarray,
+    first: int,
+    rows: int,
+    curves: np.ndarray,
+    records: np.ndarray,
+    a: int,
+    b: int,
+) -> None:
+    """`accumulate` for three offsets, of which the k-th pairs row `a` with row `b - k`. The sums are the same.
+
+    Stores are what limits `accumulate`. Here a record stays in registers while all three add to it.
+    """
+    samples, largest = form.bundle, form.largest
+    curve0, curve1, curve2 = curve_of(form, curves, 0), curve_of(form, curves, 1), curve_of(form, curves, 2)
+    middle, oldest = hold(records, b - 1, samples, largest), hold(records, b - 2, samples, largest)
+    for row in range(rows):
+        own, newest = hold(records, a + row, samples, largest), hold(records, b + row, samples, largest)
+        at = (first + row) * LANES
+        own, newest = add_pair(own, newest, _final_weight(form, load(values[0], at), curve0))
+        own, middle = add_pair(own, middle, _final_weight(form, load(values[1], at), curve1))
+        own, oldest = add_pair(own, oldest, _final_weight(form, load(values[2], at), curve2))
+        release(records, a + row, own)
+        release(records, b + row - 2, oldest)
+        middle, oldest = newest, middle
+    release(records, b + rows - 2, oldest)
+    release(records, b + rows - 1, middle)

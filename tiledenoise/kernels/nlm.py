@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledenoise.kernels.columns import Count, Form, accumulate, distances, record_length, vote
+from tiledenoise.kernels.columns import (
+    Count,
+    Form,
+    accumulate,
+    accumulate_three,
+    curve_of,
+    distances,
+    record_length,
+    vote,
+)
 from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.rows import copy_row
 from tiledenoise.kernels.simd import EXP2_FLOOR, LANES, load, maximum, pitch_for, scratch, store
@@ -88,9 +97,10 @@ def nlm(
         _count(compact),
         _count(bool(allowance) and not compact),
         _count(self_is_relative),
+        _count(len(tile) if len(tile) <= 3 else 0),
     )
     offsets = np.where(offsets[:, 2:] < 0, -offsets, offsets).astype(np.int64)
-    order = np.argsort(offsets[:, 2], kind="stable")
+    order = np.lexsort((-offsets[:, 1], offsets[:, 0], offsets[:, 2]))
     curves = _curves(
         decay, allowance, np.ones(len(offsets)) if priors is None else np.asarray(priors), compact
     )
@@ -153,8 +163,8 @@ def _make_space(form: Form, block: _Block, volumes: int, group: int) -> _Space:
         scratch(volumes, block.volume),
         scratch(len(form.samples) + 1 + len(form.largest), block.volume),
         scratch(2 * planes * rows * len(form.guides) * LANES),
-        scratch(2 * planes * rows * record_length.py_func(form)),
-        scratch(rows * LANES),
+        scratch((2 * planes * rows + 2) * record_length.py_func(form)),
+        scratch(3, (rows + 2) * LANES),
         scratch(group, planes, rows * history_length(form.patch_x)),
         scratch(group, planes, rows * history_length(form.vote_x)),
     )
@@ -206,25 +216,56 @@ def _sweep(form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, s
     dx, rows = offsets[0, 2], block.height + 2 * block.halo[1]
     partner = (block.depth + 2 * block.halo[0]) * rows
     patch, votes = len(form.patch_y) - 1, len(form.vote_y) - 1
+    lead = (patch + votes) // 2
     lag = lag_behind(form.patch_x) + lag_behind(form.vote_x)
     for x in range(-dx - lag, block.width + lag, LANES):
         for side in range(2):
             _pack(form, block, space, x + side * dx, lag, side * partner)
-        for k in range(len(offsets)):
+        k = 0
+        while k < len(offsets):
             dz, dy = offsets[k, 0], offsets[k, 1]
-            curve = (curves[k, 0], curves[k, 1], curves[k, 2], curves[k, 3])
-            count = block.height + abs(dy)
+            bundled = (
+                len(form.bundle) > 0
+                and k + 2 < len(offsets)
+                and offsets[k + 2, 0] == dz
+                and offsets[k + 2, 1] == dy - 2
+            )
+            size = 3 if bundled else 1
             for z in range(block.depth + abs(dz)):
-                a = (block.halo[0] - max(dz, 0) + z) * rows + block.halo[1] - max(dy, 0)
+                top = (block.halo[0] - max(dz, 0) + z) * rows + block.halo[1]
+                for n in range(size):
+                    a, count = top - max(dy - n, 0), block.height + abs(dy - n)
+                    b = a + partner + dz * rows + dy - n
+                    values = space.values[n, (max(dy, 0) - max(dy - n, 0)) * LANES :]
+                    history = space.patch_history[k + n, z]
+                    distances(form, space.looks, a - lead, b - lead, rows, count + 2 * lead, history, values)
+                    if len(form.vote_x) > 1 or len(form.vote_y) > 1:
+                        vote(
+                            form,
+                            values,
+                            patch,
+                            count + votes,
+                            curve_of(form, curves, k + n),
+                            space.vote_history[k + n, z],
+                        )
+                a, count = top - max(dy, 0), block.height + max(dy, 0) + max(size - 1 - dy, 0)
                 b = a + partner + dz * rows + dy
-                lead = (patch + votes) // 2
-                history = space.patch_history[k, z]
-                distances(
-                    form, space.looks, a - lead, b - lead, rows, count + 2 * lead, history, space.values
-                )
-                if len(form.vote_x) > 1 or len(form.vote_y) > 1:
-                    vote(form, space.values, patch, count + votes, curve, space.vote_history[k, z])
-                accumulate(form, space.values, patch + votes, count, curve, space.records, a, b)
+                if bundled:
+                    accumulate_three(
+                        form, space.values, patch + votes, count, curves[k:], space.records, a, b
+                    )
+                else:
+                    accumulate(
+                        form,
+                        space.values,
+                        patch + votes,
+                        count,
+                        curve_of(form, curves, k),
+                        space.records,
+                        a,
+                        b,
+                    )
+            k += size
         # The partner goes first, as it does for a pixel that it reaches from an earlier column.
         for side in range(1, -1, -1):
             _unpack(form, block, space, x - lag + side * dx, side * partner)
