@@ -71,10 +71,15 @@ def sum_down(typing: Any, sums: Any, value: Any, taps: Any) -> Any:
 
 @intrinsic
 def sum_squares_down(typing: Any, sums: Any, value: Any, taps: Any) -> Any:
-    """`sum_down` of value^2. In a box every other addition is fused, to use the multipliers as well."""
+    """`sum_down` of value^2. In a box most additions are fused, to use the multipliers as well."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         before, square = [None, *cgutils.unpack_tuple(builder, args[0])], builder.fmul(args[1], args[1])
+        if _is_box_of_seven(taps):  # sums of 1, 2 and 3 rows, two older sums of 3, then of 6 and 7
+            one, two, three, older, oldest, six, _ = before[1:]
+            two, latest, seven = (simd.call(builder, "fmuladd", args[1], args[1], s) for s in (one, two, six))
+            after = [square, two, latest, three, older, builder.fadd(latest, oldest), seven]
+            return context.make_tuple(builder, sums, after)
         after = [
             simd.call(builder, "fmuladd", args[1], args[1], before[k])
             if k % 3 and taps.dtype == types.boolean
