@@ -10,10 +10,10 @@ import numpy as np
 
 from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.matching import STEP, Grid, is_reference
-from tiledenoise.kernels.octets import load8, load_square, splat8, total
+from tiledenoise.kernels.octets import load_square, splat8, total
 from tiledenoise.kernels.ridge import gram, ridge
 from tiledenoise.kernels.shrinkage import threshold, wiener
-from tiledenoise.kernels.simd import fma, scratch, store, where
+from tiledenoise.kernels.simd import fma, load8, scratch, store, where
 
 RULES = ("threshold", "wiener", "ridge")
 _THRESHOLD, _RIDGE = 0, 2

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledenoise.kernels.jit import inline, kernel, stage
-from tiledenoise.kernels.octets import load8, peek, splat8, tagged, total
-from tiledenoise.kernels.simd import fma, lane_bits, scratch, store, trailing_zeros
+from tiledenoise.kernels.octets import splat8, tagged, total
+from tiledenoise.kernels.simd import fma, lane_bits, load8, peek, scratch, store, trailing_zeros
 
 STEP = 4
 _STRIP = 32  # patches side by side whose cells are kept, within the second-level cache

@@ -16,27 +16,8 @@ square = types.UniTuple(octet, 8)
 
 
 @intrinsic
-def load8(typing: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(simd.address(context, builder, signature, args, _FLOATS), align=4, typ=_FLOATS)
-
-    return (octet(array, index), generate) if simd.is_floats(array) else None
-
-
-@intrinsic
 def splat8(typing: Any, value: Any) -> Any:
     return octet(value), lambda context, builder, _, args: simd.widen(context, builder, args[0], value, 8)
-
-
-@intrinsic
-def peek(typing: Any, array: Any, index: Any) -> Any:
-    """The scalar at a flat index, in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = simd.address(context, builder, signature, args, ir.FloatType())
-        return simd.widen(context, builder, builder.load(place, typ=ir.FloatType()), types.float32, 8)
-
-    return (octet(array, index), generate) if simd.is_floats(array) else None
 
 
 @intrinsic

@@ -7,8 +7,8 @@ there, and returns the group's weight: the inverse of the variance that its esti
 import numpy as np
 
 from tiledenoise.kernels.jit import inline, stage
-from tiledenoise.kernels.octets import load8, load_square, splat8, store_square, total
-from tiledenoise.kernels.simd import fma, store, where
+from tiledenoise.kernels.octets import load_square, splat8, store_square, total
+from tiledenoise.kernels.simd import fma, load8, store, where
 from tiledenoise.kernels.transforms import dct, idct
 
 _HALF_ROOT = np.float32(0.5**0.5)

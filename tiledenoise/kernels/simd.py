@@ -50,6 +50,8 @@ class _VectorType(types.Type):
 vector = _VectorType(LANES)
 octet = _VectorType(8)
 """Eight lanes on every CPU, for the rows of 8x8 patches. It takes the same operations."""
+sixteen = _VectorType(16)
+"""Likewise sixteen, for matrix products. Without AVX-512 it takes two registers, or four."""
 
 
 def kind_of(*kinds: Any) -> Any:
@@ -155,14 +157,31 @@ _define(operator.neg, ir.IRBuilder.fneg, arity=1)
 _define(abs, lambda builder, a: call(builder, "fabs", a), arity=1)
 
 
+def _loader(kind: _VectorType) -> Any:
+    floats = ir.VectorType(_FLOAT, kind.lanes)
+
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        """The vector that starts at a flat index."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, signature, args, floats), align=4, typ=floats)
+
+        return (kind(array, index), generate) if is_floats(array) else None
+
+    return intrinsic(load)
+
+
+load, load8, load16 = map(_loader, (vector, octet, sixteen))
+
+
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """The vector that starts at a flat index."""
+def peek(typing: Any, array: Any, index: Any) -> Any:
+    """The scalar at a flat index."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, signature, args), align=4, typ=_FLOATS)
+        return builder.load(address(context, builder, signature, args, _FLOAT), typ=_FLOAT)
 
-    return (vector(array, index), generate) if is_floats(array) else None
+    return (types.float32(array, index), generate) if is_floats(array) else None
 
 
 @intrinsic
