@@ -2,6 +2,9 @@
 PYTHON ?= python3
 PYTEST_ARGS ?= -n auto --maxprocesses 4
 
+# Packages are installed without bytecode, so Python must be free to keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench clean
 
 demo: .venv-demo/ready
