@@ -167,9 +167,10 @@ def accumulate_three(
     a: int,
     b: int,
 ) -> None:
-    """`accumulate` for three offsets, of which the k-th pairs row `a` with row `b - k`. The sums are the same.
+    """`accumulate` for three offsets, of which the k-th pairs row `a` with row `b - k`.
 
-    Stores are what limits `accumulate`. Here a record stays in registers while all three add to it.
+    Stores are what limits `accumulate`. Here a record stays in registers while all three add to it,
+    in the same order.
     """
     samples, largest = form.bundle, form.largest
     curve0, curve1, curve2 = curve_of(form, curves, 0), curve_of(form, curves, 1), curve_of(form, curves, 2)

@@ -10,10 +10,10 @@ import numpy as np
 
 from tiledenoise.kernels.jit import inline, kernel, stage
 from tiledenoise.kernels.matching import STEP, Grid, is_reference
-from tiledenoise.kernels.octets import load_square, splat8, total
+from tiledenoise.kernels.octets import load_square, splat8
 from tiledenoise.kernels.ridge import gram, ridge
 from tiledenoise.kernels.shrinkage import threshold, wiener
-from tiledenoise.kernels.simd import fma, load8, scratch, store, where
+from tiledenoise.kernels.simd import fma, lane_sum, load8, scratch, store, where
 
 RULES = ("threshold", "wiener", "ridge")
 _THRESHOLD, _RIDGE = 0, 2
@@ -75,7 +75,7 @@ def _mean(plane: np.ndarray, at: int) -> float:
     corner, sums = plane.flat[at], splat8(0)
     for row in load_square(plane, at, plane.shape[1]):
         sums += row - corner
-    return corner + total(sums) / np.float32(64)
+    return corner + lane_sum(sums) / np.float32(64)
 
 
 @kernel

@@ -10,8 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tiledenoise.kernels.jit import inline, kernel, stage
-from tiledenoise.kernels.octets import splat8, tagged, total
-from tiledenoise.kernels.simd import fma, lane_bits, load8, peek, scratch, store, trailing_zeros
+from tiledenoise.kernels.simd import (
+    LANES,
+    fma,
+    lane_bits,
+    lane_sum,
+    load,
+    load8,
+    peek,
+    scratch,
+    splat,
+    store,
+    tagged,
+    trailing_zeros,
+)
 
 STEP = 4
 _STRIP = 32  # patches side by side whose cells are kept, within the second-level cache
@@ -86,7 +98,7 @@ def match(guide: np.ndarray, grid: Grid, size: int, points: int) -> np.ndarray:
     tags = np.arange(count, dtype=np.int32).view(np.float32)
     places = np.array([y * pitch + x for y, x in _POINTS[points]])
     out = np.empty((grid.rows, -(-grid.columns // grid.every), size), np.uint16)
-    cells, keys, few = scratch(_STRIP + 1, 2, count), scratch(count), scratch(count + 8)
+    cells, keys, few = scratch(_STRIP + 1, 2, count), scratch(count), scratch(count + LANES)
     _match(guide, grid, places, biases, tags, (count - 1).bit_length(), cells, keys, few, out)
     return out
 
@@ -96,12 +108,8 @@ def _cell_distances(guide: np.ndarray, at: int, places: np.ndarray, radius: int,
     pitch, side = guide.shape[1], 2 * radius
     for first in range(0, len(places), 4):
         p0, p1, p2, p3 = places[first], places[first + 1], places[first + 2], places[first + 3]
-        r0, r1, r2, r3 = (
-            peek(guide, at + p0),
-            peek(guide, at + p1),
-            peek(guide, at + p2),
-            peek(guide, at + p3),
-        )
+        r0, r1 = peek(guide, at + p0), peek(guide, at + p1)
+        r2, r3 = peek(guide, at + p2), peek(guide, at + p3)
         for x in range(0, side, 8):
             for y in range(side):
                 i = at + (y - radius) * pitch + x - radius
@@ -113,12 +121,12 @@ def _cell_distances(guide: np.ndarray, at: int, places: np.ndarray, radius: int,
 
 @inline
 def _count_below(keys: np.ndarray, count: int, limit: np.float32) -> int:
-    """`count` is a multiple of 32."""
-    a = b = splat8(0)
-    for i in range(0, count, 32):
-        a += (load8(keys, i) < limit) + (load8(keys, i + 8) < limit)
-        b += (load8(keys, i + 16) < limit) + (load8(keys, i + 24) < limit)
-    return int(total(a + b))
+    """`count` is a multiple of 64."""
+    a = b = splat(0)
+    for i in range(0, count, 4 * LANES):
+        a += (load(keys, i) < limit) + (load(keys, i + LANES) < limit)
+        b += (load(keys, i + 2 * LANES) < limit) + (load(keys, i + 3 * LANES) < limit)
+    return int(lane_sum(a + b))
 
 
 @stage
@@ -138,15 +146,15 @@ def _select(keys: np.ndarray, bits: int, limit: np.float32, few: np.ndarray, out
     count = 0
     for start in range(0, len(keys), 64):
         chosen = 0
-        for k in range(0, 64, 8):
-            chosen |= lane_bits(load8(keys, start + k) < limit) << k
+        for k in range(0, 64, LANES):
+            chosen |= lane_bits(load(keys, start + k) < limit) << k
         while chosen:
             few[count] = keys[start + trailing_zeros(chosen)]
             chosen &= chosen - 1
             count += 1
-    store(few, count, splat8(_FAR))
-    for start in range(0, count, 8):
-        mine, ranks = load8(few, start), splat8(0)
+    store(few, count, _FAR)
+    for start in range(0, count, LANES):
+        mine, ranks = load(few, start), splat(0)
         for k in range(count):
             ranks += peek(few, k) < mine
         store(keys, start, ranks)
@@ -190,20 +198,17 @@ def _match(
     out: np.ndarray,
 ) -> None:
     count = len(keys)
-    limit = np.float32(32)
+    limit, keep = np.float32(32), np.int32(-1 << bits).view(np.float32)
     for left in range(0, grid.columns, _STRIP):
         for y in range(grid.rows + 1):
             for x in range(min(_STRIP, grid.columns - left) + 1):
                 at = (grid.top + STEP * y) * guide.shape[1] + grid.left + STEP * (left + x)
                 _cell_distances(guide, at, places, grid.radius, cells[x, y % 2])
                 if x and y and is_reference(grid, y - 1, left + x - 1):
-                    four = cells[x - 1 :]
-                    bias = biases[
-                        _biases_at(grid, grid.top + STEP * (y - 1), grid.left + STEP * (left + x - 1), biases)
-                    ]
-                    for i in range(0, count, 8):
-                        distance = (load8(four, i) + load8(four, count + i)) + (
-                            load8(four, 2 * count + i) + load8(four, 3 * count + i)
-                        )
-                        store(keys, i, tagged(distance + load8(bias, i), bits, load8(tags, i)))
+                    top, start = grid.top + STEP * (y - 1), grid.left + STEP * (left + x - 1)
+                    four, bias = cells[x - 1 :], biases[_biases_at(grid, top, start, biases)]
+                    for i in range(0, count, LANES):
+                        first = load(four, i) + load(four, count + i)
+                        second = load(four, 2 * count + i) + load(four, 3 * count + i)
+                        store(keys, i, tagged(first + second + load(bias, i), keep, load(tags, i)))
                     limit = _select(keys, bits, limit, few, out[y - 1, (left + x - 1) // grid.every])

@@ -29,7 +29,7 @@ from tiledenoise.kernels.simd import EXP2_FLOOR, LANES, load, maximum, pitch_for
 from tiledenoise.kernels.taps import as_taps, history_length, lag_behind
 
 Triple = tuple[int, int, int]
-BLOCK = (96, 384)
+_BLOCK = (96, 384)
 _MOST_IN_GROUP = 32
 _LEAST_SELF_WEIGHT = 2.0**-40  # above the least weight, so that a pixel that resembles nothing is kept
 
@@ -52,7 +52,7 @@ class _Space(NamedTuple):
     sums: np.ndarray  # a volume per sample, the sum of weights, the largest weight
     looks: np.ndarray  # two columns of the guides
     records: np.ndarray  # two columns of values and sums
-    values: np.ndarray  # one column of distances, then weights
+    values: np.ndarray  # three columns of distances, then weights
     patch_history: np.ndarray  # by offset within its group, and plane
     vote_history: np.ndarray
 
@@ -144,7 +144,7 @@ def _groups(shifts: np.ndarray) -> np.ndarray:
 def _fit_block(shape: tuple[int, ...], halo: Triple) -> _Block:
     """Equal blocks, whose columns fit the first-level cache and whose volumes fit the second."""
     samples, *extent = shape
-    height, width = BLOCK
+    height, width = _BLOCK
     most = (1, height if samples == 1 else height // 2, width) if halo[0] == 0 else (16, 32, 128)
     if extent[1] == 1:
         most = (most[0], 1, 4096)
@@ -210,62 +210,64 @@ def _unpack(form: Form, block: _Block, space: _Space, x: int, first: int) -> Non
                 store(sums, to, maximum(load(sums, to), load(records, at)))
 
 
+@inline
+def _weigh(
+    form: Form,
+    block: _Block,
+    space: _Space,
+    k: int,
+    z: int,
+    a: int,
+    b: int,
+    rows: int,
+    curves: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Fill `values` for the k-th offset in its z-th plane, which pairs the rows from `a` and from `b` on."""
+    patch, votes = len(form.patch_y) - 1, len(form.vote_y) - 1
+    lead, plane = (patch + votes) // 2, block.height + 2 * block.halo[1]
+    distances(
+        form, space.looks, a - lead, b - lead, plane, rows + 2 * lead, space.patch_history[k, z], values
+    )
+    if len(form.vote_x) > 1 or len(form.vote_y) > 1:
+        vote(form, values, patch, rows + votes, curve_of(form, curves, k), space.vote_history[k, z])
+
+
+@inline
+def _add_offsets(
+    form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, k: int, space: _Space
+) -> int:
+    """Add the k-th offset to the packed columns, with the next two if they lie above it. Returns how many."""
+    dz, dy, plane = offsets[k, 0], offsets[k, 1], block.height + 2 * block.halo[1]
+    last = offsets[min(k + 2, len(offsets) - 1)]
+    size = 3 if len(form.bundle) > 0 and k + 2 < len(offsets) and last[0] == dz and last[1] == dy - 2 else 1
+    gap = (block.depth + 2 * block.halo[0] + dz) * plane + dy
+    first, rows = len(form.patch_y) + len(form.vote_y) - 2, block.height + max(dy, 0) + max(size - 1 - dy, 0)
+    for z in range(block.depth + abs(dz)):
+        a = (block.halo[0] - max(dz, 0) + z) * plane + block.halo[1] - max(dy, 0)
+        for n in range(size):
+            # Where an offset needs fewer rows than the three do, stale values fall outside the block.
+            late, count = max(dy, 0) - max(dy - n, 0), block.height + abs(dy - n)
+            values = space.values[n, late * LANES :]
+            _weigh(form, block, space, k + n, z, a + late, a + late + gap - n, count, curves, values)
+        if size == 3:
+            accumulate_three(form, space.values, first, rows, curves[k:], space.records, a, a + gap)
+        else:
+            accumulate(form, space.values, first, rows, curve_of(form, curves, k), space.records, a, a + gap)
+    return size
+
+
 @stage
 def _sweep(form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, space: _Space) -> None:
     """Add offsets that share a dx: for every pixel p that is in the block, or has p + o in it."""
-    dx, rows = offsets[0, 2], block.height + 2 * block.halo[1]
-    partner = (block.depth + 2 * block.halo[0]) * rows
-    patch, votes = len(form.patch_y) - 1, len(form.vote_y) - 1
-    lead = (patch + votes) // 2
+    dx, partner = offsets[0, 2], (block.depth + 2 * block.halo[0]) * (block.height + 2 * block.halo[1])
     lag = lag_behind(form.patch_x) + lag_behind(form.vote_x)
     for x in range(-dx - lag, block.width + lag, LANES):
         for side in range(2):
             _pack(form, block, space, x + side * dx, lag, side * partner)
         k = 0
         while k < len(offsets):
-            dz, dy = offsets[k, 0], offsets[k, 1]
-            bundled = (
-                len(form.bundle) > 0
-                and k + 2 < len(offsets)
-                and offsets[k + 2, 0] == dz
-                and offsets[k + 2, 1] == dy - 2
-            )
-            size = 3 if bundled else 1
-            for z in range(block.depth + abs(dz)):
-                top = (block.halo[0] - max(dz, 0) + z) * rows + block.halo[1]
-                for n in range(size):
-                    a, count = top - max(dy - n, 0), block.height + abs(dy - n)
-                    b = a + partner + dz * rows + dy - n
-                    values = space.values[n, (max(dy, 0) - max(dy - n, 0)) * LANES :]
-                    history = space.patch_history[k + n, z]
-                    distances(form, space.looks, a - lead, b - lead, rows, count + 2 * lead, history, values)
-                    if len(form.vote_x) > 1 or len(form.vote_y) > 1:
-                        vote(
-                            form,
-                            values,
-                            patch,
-                            count + votes,
-                            curve_of(form, curves, k + n),
-                            space.vote_history[k + n, z],
-                        )
-                a, count = top - max(dy, 0), block.height + max(dy, 0) + max(size - 1 - dy, 0)
-                b = a + partner + dz * rows + dy
-                if bundled:
-                    accumulate_three(
-                        form, space.values, patch + votes, count, curves[k:], space.records, a, b
-                    )
-                else:
-                    accumulate(
-                        form,
-                        space.values,
-                        patch + votes,
-                        count,
-                        curve_of(form, curves, k),
-                        space.records,
-                        a,
-                        b,
-                    )
-            k += size
+            k += _add_offsets(form, block, offsets, curves, k, space)
         # The partner goes first, as it does for a pixel that it reaches from an earlier column.
         for side in range(1, -1, -1):
             _unpack(form, block, space, x - lag + side * dx, side * partner)

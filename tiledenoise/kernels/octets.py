@@ -11,39 +11,13 @@ from tiledenoise.kernels.simd import intrinsic, octet
 Square = Any
 """In annotations: a tuple of eight octets."""
 
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.IntType(32), 8)
+_FLOATS = ir.VectorType(ir.FloatType(), 8)
 square = types.UniTuple(octet, 8)
 
 
 @intrinsic
 def splat8(typing: Any, value: Any) -> Any:
     return octet(value), lambda context, builder, _, args: simd.widen(context, builder, args[0], value, 8)
-
-
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
-        for step in (4, 2, 1):
-            sums = builder.fadd(sums, simd.shuffle(builder, sums, sums, [lane ^ step for lane in range(8)]))
-        return builder.extract_element(sums, ir.IntType(32)(0))
-
-    return types.float32(value), generate
-
-
-@intrinsic
-def tagged(typing: Any, value: Any, bits: Any, tags: Any) -> Any:
-    """`value` with its low `bits` replaced by the bit patterns in `tags`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        keep = builder.shl(ir.IntType(32)(-1), context.cast(builder, args[1], bits, types.int32))
-        keep = simd.widen(context, builder, builder.bitcast(keep, ir.FloatType()), types.float32, 8)
-        value, keep, tags = (builder.bitcast(each, _INTS) for each in (args[0], keep, args[2]))
-        return builder.bitcast(builder.or_(builder.and_(value, keep), tags), _FLOATS)
-
-    return octet(value, bits, tags), generate
 
 
 def _rows(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:

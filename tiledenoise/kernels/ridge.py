@@ -106,6 +106,15 @@ def _factor(upper: np.ndarray, at: int, size: int, floor: float) -> Triangle:
 
 
 @inline
+def _reversed(upper: np.ndarray, size: int, scales: np.ndarray, last: int) -> Triangle:
+    """The factor's block on the diagonal that ends at row `last`, turned about its other diagonal."""
+    b, c, d = (last - 1) * size + last, (last - 2) * size + last, (last - 3) * size + last
+    s0, s1, s2, s3 = scales[last], scales[last - 1], scales[last - 2], scales[last - 3]
+    u01, u02, u03 = peek(upper, b), peek(upper, c), peek(upper, d)
+    return (s0, s1, s2, s3, u01, u02, u03, peek(upper, c - 1), peek(upper, d - 1), peek(upper, d - 2))
+
+
+@inline
 def _solved(piece: Piece, triangle: Triangle) -> Piece:
     """Substitute forwards through the transposed triangle."""
     s0, s1, s2, s3, u01, u02, u03, u12, u13, u23 = triangle
@@ -135,15 +144,7 @@ def ridge(noisy: np.ndarray, upper: np.ndarray, size: int, factor: float, scales
         for j in range(0, 64, 16):
             _store(noisy, i * 64 + j, 64, _solved(_reduced(noisy, 64, i, j, upper, size), triangle))
     for i in range(size - 1, 0, -4):  # backwards through U: the same, with the rows in reverse
-        b, c, d = (i - 1) * size + i, (i - 2) * size + i, (i - 3) * size + i
-        back = (scales[i], scales[i - 1], scales[i - 2], scales[i - 3]) + (
-            peek(upper, b),
-            peek(upper, c),
-            peek(upper, d),
-            peek(upper, c - 1),
-            peek(upper, d - 1),
-            peek(upper, d - 2),
-        )
+        back = _reversed(upper, size, scales, i)
         for j in range(0, 64, 16):
             p, q, r, s = _load(noisy, i * 64 + j, -64)
             piece = (p * penalty, q * penalty, r * penalty, s * penalty)

@@ -7,8 +7,8 @@ there, and returns the group's weight: the inverse of the variance that its esti
 import numpy as np
 
 from tiledenoise.kernels.jit import inline, stage
-from tiledenoise.kernels.octets import load_square, splat8, store_square, total
-from tiledenoise.kernels.simd import fma, load8, store, where
+from tiledenoise.kernels.octets import load_square, splat8, store_square
+from tiledenoise.kernels.simd import fma, lane_sum, load8, store, where
 from tiledenoise.kernels.transforms import dct, idct
 
 _HALF_ROOT = np.float32(0.5**0.5)
@@ -56,7 +56,7 @@ def threshold(noisy: np.ndarray, size: int, variances: np.ndarray, factor: float
             store(noisy, at + row, where(signal, 0, value))
             kept = fma(signal, variance, kept)
     _synthesise(noisy, size)
-    return np.float32(1) / (np.float32(1) + total(kept))
+    return np.float32(1) / (np.float32(1) + lane_sum(kept))
 
 
 @stage
@@ -72,4 +72,4 @@ def wiener(noisy: np.ndarray, pilot: np.ndarray, size: int, variances: np.ndarra
             store(noisy, at + row, load8(noisy, at + row) * share)
             kept = fma((1 - share) * (1 - share), variance, kept)
     _synthesise(noisy, size)
-    return np.float32(1) / (np.float32(1) + total(kept))
+    return np.float32(1) / (np.float32(1) + lane_sum(kept))

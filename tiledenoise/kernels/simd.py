@@ -294,6 +294,17 @@ def lane_sum(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def tagged(typing: Any, value: Any, keep: Any, tags: Any) -> Any:
+    """The bits of `value` that are set in `keep`, and those set in `tags`."""
+
+    def emit(builder: Any, *floats: Any) -> Any:
+        value, keep, tags = (builder.bitcast(each, _INTS) for each in floats)
+        return builder.bitcast(builder.or_(builder.and_(value, keep), tags), _FLOATS)
+
+    return vector(value, keep, tags), lanewise(emit)
+
+
+@intrinsic
 def lane_flags(typing: Any, bits: Any) -> Any:
     """The inverse of `lane_bits`: 1.0 in lane k where bit k is set. Higher bits are ignored."""
 
