@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import skimage.data
 from PIL import Image, ImageDraw
 
 import tiledenoise as td
@@ -160,3 +161,11 @@ def test_a_rounded_grating_is_not_correlated_noise(seed):
     picture = clean((256, 256), seed).round().astype(np.uint8)
     assert not td.estimate_noise(picture).channels[0].spectrum
     assert np.std(td.denoise(picture).astype(float) - picture) < 1
+
+
+@pytest.mark.parametrize("kind", ["tissue", "grey tissue", "enlarged grass"])
+def test_soft_texture_with_no_flat_area_is_kept(kind):
+    tissue = skimage.data.immunohistochemistry()
+    grass = np.array(Image.fromarray(skimage.data.grass()).resize((768, 768), Image.Resampling.LANCZOS))
+    picture = {"tissue": tissue, "grey tissue": tissue[..., 1], "enlarged grass": grass}[kind]
+    assert td.metrics.psnr(picture, td.denoise(picture), data_range=255) > 36

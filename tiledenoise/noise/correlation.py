@@ -25,6 +25,8 @@ _EASING = 0.5
 _MOST_CHROMINANCE = 1.7
 _MOST_HIDDEN = 3.0
 _REPEATING = 0.3
+_LEAST_IF_TISSUE = 1 / 40
+"""What still counts as noise where the calmest cells are soft texture, as in a slide that is all tissue."""
 
 
 def noise_lines(
@@ -44,6 +46,9 @@ def noise_lines(
     fine = calmest[:, 0, 1:].mean(axis=1)
     if scale:
         line = _levelled(power[0], scale) * _untextured(calmest[0])
+        if doubt := min(_keeps_rising(calmest[0]), _keeps_rising(power[0])):
+            doubt *= _patchy(Cells.of(_energies(blocks, curves, ndim)[0], usable, ndim))
+            line = np.maximum(line * _LEAST_IF_TISSUE ** (doubt**2), np.minimum(line, fine[0]))
     else:
         line = np.full(len(_as_line(power[0])), fine[0])
     if not colour:
@@ -143,6 +148,19 @@ def _untextured(power: np.ndarray) -> float:
     Noise all but levels off between the second scale and the third, so a rise there measures the texture.
     """
     return 1.0 if len(power) < 3 else float(np.clip(3 * power[1, 0] / power[2, 0], 0.4, 1))
+
+
+def _keeps_rising(power: np.ndarray) -> float:
+    """From 0, if (scale, band) power levels off between the second scale and the third, to 1."""
+    if min(power.shape) < 3:  # a signal, or a small image
+        return 0.0
+    return float(np.interp(power[2, 0] / power[1, 0], (2.9, 3.9), (0, 1)))
+
+
+def _patchy(found: Cells) -> float:
+    """From 0, if the calm cells' energy scatters like Gaussian noise's, to 1. Texture has a longer tail."""
+    typical, high = np.quantile(found[found.flat(_SHARES[1])].energy[0], (0.5, 0.95))
+    return float(np.interp(high / max(typical, 1e-30), (3.55, 4.15), (0, 1)))
 
 
 def _hidden(power: np.ndarray) -> float:
