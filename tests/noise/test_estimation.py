@@ -1,4 +1,5 @@
 import dask.array as da
+import mrcfile
 import numpy as np
 import pytest
 import skimage.data
@@ -169,3 +170,8 @@ def test_soft_texture_with_no_flat_area_is_kept(kind):
     grass = np.array(Image.fromarray(skimage.data.grass()).resize((768, 768), Image.Resampling.LANCZOS))
     picture = {"tissue": tissue, "grey tissue": tissue[..., 1], "enlarged grass": grass}[kind]
     assert td.metrics.psnr(picture, td.denoise(picture), data_range=255) > 36
+
+
+def test_a_density_map_is_not_correlated_noise(data):
+    density = mrcfile.read(data / "formats" / "mrc" / "EMD-3001.map")
+    assert np.std(td.denoise(density) - density) < density.std() / 10

@@ -48,7 +48,8 @@ def noise_lines(
         line = _levelled(power[0], scale) * _untextured(calmest[0])
         if doubt := min(_keeps_rising(calmest[0]), _keeps_rising(power[0])):
             doubt *= _patchy(Cells.of(_energies(blocks, curves, ndim)[0], usable, ndim))
-            line = np.maximum(line * _LEAST_IF_TISSUE ** (doubt**2), np.minimum(line, fine[0]))
+        doubt = max(doubt, _band_limited(calmest[0]))
+        line = np.maximum(line * _LEAST_IF_TISSUE ** (doubt**2), np.minimum(line, fine[0]))
     else:
         line = np.full(len(_as_line(power[0])), fine[0])
     if not colour:
@@ -155,6 +156,12 @@ def _keeps_rising(power: np.ndarray) -> float:
     if min(power.shape) < 3:  # a signal, or a small image
         return 0.0
     return float(np.interp(power[2, 0] / power[1, 0], (2.9, 3.9), (0, 1)))
+
+
+def _band_limited(power: np.ndarray) -> float:
+    """From 0 to 1, where (scale, band) power is steeper than a camera's noise, as in a density map."""
+    steep = np.interp(power[0, 0] / power[0, -1], (150, 300), (0, 1))
+    return float(steep * np.interp(power[1, 0] / power[0, 0], (7, 12), (0, 1)))
 
 
 def _patchy(found: Cells) -> float:
