@@ -172,3 +172,26 @@ def test_zarr_gets_geozarr_attributes_and_png_a_warning(tmp_path):
     attributes = zarr.open_array(tmp_path / "out.zarr").attrs
     assert (attributes["proj:code"], attributes["spatial:transform"]) == ("EPSG:32632", list(ROTATED)[:6])
     assert "no place for the source's georeferencing" in convert(source, tmp_path / "out.png")
+
+
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize(
+    ("count", "dtype", "holes", "profile"),
+    [
+        (1, "float32", np.s_[:, 5:20, 7:30], {"nodata": np.nan}),
+        (1, "float64", np.s_[:, :32], {"compress": "lerc_zstd"}),
+        (3, "float32", np.s_[:, 5:20], {"compress": "lerc_deflate"}),
+        (3, "float32", np.s_[1, 5:20], {}),
+        (2, "float32", np.s_[1, 5:20], {"interleave": "band"}),
+        (4, "uint8", np.s_[3, 5:20], {"photometric": "rgb", "alpha": "yes"}),
+        (2, "int16", np.s_[:, :3], {"endianness": "big"}),
+    ],
+)
+def test_lerc_masks_are_missing_pixels(tmp_path, count, dtype, holes, profile, tiled):
+    bands = values((count, 49, 50), dtype)
+    bands[3:] = 255
+    bands[holes] = np.nan if "float" in dtype else 0
+    profile = {"compress": "lerc", "tiled": tiled, "blockxsize": 16, "blockysize": 16} | profile
+    source = create(tmp_path / "in.tif", bands, **profile)
+    convert(source, tmp_path / "out.tif")
+    assert_same(source, tmp_path / "out.tif")

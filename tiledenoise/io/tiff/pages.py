@@ -12,6 +12,7 @@ from tiledenoise.io import inflate, storage
 from tiledenoise.io.limits import check_block, check_length
 from tiledenoise.io.regions import BLOCK_BYTES, Shape, flat_index
 from tiledenoise.io.sources import Chunked, Pixels, Raw, Stack, decoding, rearranged
+from tiledenoise.io.tiff import lerc
 from tiledenoise.tiling.raster import Region, Source
 
 NONE, DEFLATE = 1, (8, 32946)
@@ -60,7 +61,9 @@ class Segments:
     def decode(self, content: bytes, position: int, rows: int, tables: bytes | None) -> np.ndarray:
         """A segment of at least `rows` rows, as depth, length, width and samples."""
         key = self.key
-        if self.other:
+        if key.compression == lerc.COMPRESSION:
+            values = lerc.decode(content, key, self.shape[2])[None]
+        elif self.other:
             values = self.other(content, position, jpegtables=tables, jpegheader=key.jpegheader)[0]
         else:
             expected = math.prod(self.shape) * self.stored.itemsize
