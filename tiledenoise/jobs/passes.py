@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -32,14 +32,15 @@ class Crew:
     stop: threading.Event | None = None
     """Set by another thread to end the job at its next tile."""
 
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        """`function` of each item, in order."""
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`function` of each item, in order. Later ones are computed while the caller stores earlier ones."""
         Gate(self.stop).check()
         if self.workers.client is None and self.workers.count == 1:
-            return [function(item) for item in items]
+            yield from map(function, items)
+            return
         tasks = [self.workers.submit(function, item) for item in items]
         try:
-            return [task.result() for task in tasks]
+            yield from (task.result() for task in tasks)
         finally:
             running = [task for task in tasks if not task.cancel()]
             if self.workers.client is None:
