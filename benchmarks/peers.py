@@ -17,6 +17,8 @@ from benchmarks.harness import medians
 from benchmarks.standard import DATA, SIGMA, mean_psnr, photograph, set12, with_noise
 from benchmarks.systems import SYSTEMS, YARDSTICK, System
 
+_LABELLED_LEFT = ("collaborative best", "adaptive", "step 4", "7/11", "7/21")
+
 
 class Point(NamedTuple):
     system: System
@@ -64,23 +66,27 @@ def table(points: list[Point]) -> list[str]:
 
 
 def plot(points: list[Point], label: str, path: Path) -> None:
+    """The papers' own settings are left to the table."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import FormatStrFormatter
 
-    figure = Figure(figsize=(8, 4.6), dpi=110, layout="constrained")
+    points = [point for point in points if not point.system.setting.endswith("paper")]
+    figure = Figure(figsize=(9.4, 4.4), dpi=110, layout="constrained")
     axes = figure.subplots()
     for family in dict.fromkeys(point.system.family for point in reversed(points)):
         mine = [point for point in points if point.system.family == family]
-        style = {"marker": "o", "s": 45} if family == "tiledenoise" else {"marker": "x", "s": 40}
-        axes.scatter([point.speed for point in mine], [point.psnr for point in mine], label=family, **style)
-    for point in points:
-        left = point.system.setting.endswith("best")
-        place = {
-            "xytext": (-5 if left else 5, 4),
-            "textcoords": "offset points",
-            "ha": "right" if left else "left",
-        }
-        axes.annotate(point.system.setting, (point.speed, point.psnr), fontsize=8, **place)
+        marker = "o" if family == "tiledenoise" else "x"
+        dots = axes.scatter(
+            [each.speed for each in mine], [each.psnr for each in mine], marker=marker, label=family
+        )
+        for point in mine:
+            setting = point.system.setting
+            left = setting in _LABELLED_LEFT
+            place = {"xytext": (-6 if left else 6, 0), "textcoords": "offset points", "va": "center"}
+            style = {"ha": "right" if left else "left", "fontsize": 8, "color": dots.get_facecolor()[0]}
+            axes.annotate(setting, (point.speed, point.psnr), **place, **style)
     axes.set(xscale="log", xlabel="megapixels per second, one thread", ylabel=label)
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.margins(0.08)
     axes.grid(alpha=0.25)
     axes.legend(loc="lower left")

@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def methods(repeats: int) -> Iterator[str]:
         sigma = options.get("sigma", SIGMA)
         name = " ".join([method, *(f"{key}={value}" for key, value in options.items())])
         calls[name, sigma, target] = call(images[sigma], method, **options)
-    yardsticks = {sigma: functools.partial(opencv, image, sigma) for sigma, image in images.items()}
+    yardsticks = {sigma: functools.partial(opencv, image, 0.9 * sigma) for sigma, image in images.items()}
     seconds = medians({**yardsticks, **calls}, repeats)
     for name, sigma, target in calls:
         ratio = seconds[sigma] / seconds[name, sigma, target]
@@ -72,23 +73,40 @@ def kinds(repeats: int) -> Iterator[str]:
         yield f"{name}: {speed / 1e6:.3g} M values/s, {speed * seconds['grey float32'] / grey.size:.0%}"
 
 
-def threads(repeats: int) -> Iterator[str]:
-    """Two threads beside one."""
+def bare_kernel(image: np.ndarray, **options: Any) -> Callable[[], np.ndarray]:
+    """nlm's filter on a tile that is already padded and in units of the noise."""
+    with Workers(1) as workers:
+        request = Request.parse(sigma=SIGMA, **options)
+        kernel = prepare(Raster(image, "YX"), request, workers).treatments[0].filter
+    tile = np.pad(image[None, None] / SIGMA, [(0, 0), *((h, h) for h in kernel.halo)], "reflect")
+    return lambda: kernel(tile, (0, 0, 0), Counter())
+
+
+def _scaling(preset: str, repeats: int, pool: ThreadPoolExecutor) -> str:
     image = with_noise(photograph(2048))
-    for preset in ("default", "paper"):
-        seconds = medians({count: call(image, preset=preset, workers=count) for count in (1, 2)}, 3 * repeats)
-        yield f"nlm {preset}: {seconds[1] / seconds[2]:.2f}x {verdict(seconds[1] / seconds[2] >= 1.8, 1.8)}"
+    half = bare_kernel(image[:1024], preset=preset)
+    calls = {
+        "one": call(image, preset=preset),
+        "two": call(image, preset=preset, workers=2),
+        "in turn": lambda: (half(), half()),
+        "together": lambda: wait([pool.submit(half), pool.submit(half)]),
+    }
+    seconds = medians(calls, repeats)
+    ratio, most = seconds["one"] / seconds["two"], seconds["in turn"] / seconds["together"]
+    return f"nlm {preset}: {ratio:.2f}x {at_least(ratio, 1.8)}; the kernel alone {most:.2f}x"
+
+
+def threads(repeats: int) -> Iterator[str]:
+    """Two threads beside one, and what the machine gives two bare kernels."""
+    with ThreadPoolExecutor(2) as pool:
+        yield _scaling("default", 20 * repeats, pool)
+        yield _scaling("paper", 3 * repeats, pool)
 
 
 def overhead(repeats: int) -> Iterator[str]:
     """A 512x512 array through td.denoise, beside its kernel alone."""
     image = with_noise(photograph(512))
-    with Workers(1) as workers:
-        kernel = prepare(Raster(image, "YX"), Request.parse(sigma=SIGMA), workers).treatments[0].filter
-    tile = np.pad(image[None, None] / SIGMA, [(0, 0), *((h, h) for h in kernel.halo)], "reflect")
-    seconds = medians(
-        {"whole": call(image), "kernel": lambda: kernel(tile, (0, 0, 0), Counter())}, 20 * repeats
-    )
+    seconds = medians({"whole": call(image), "kernel": bare_kernel(image)}, 100 * repeats)
     ratio = seconds["whole"] / seconds["kernel"]
     yield f"{seconds['whole'] * 1e3:.1f} ms, {ratio:.2f}x the kernel's time {verdict(ratio <= 1.3, 1.3)}"
 

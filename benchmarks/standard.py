@@ -58,9 +58,9 @@ def photograph(edge: int) -> np.ndarray:
     return np.pad(pywt.data.camera().astype(np.float32), (0, max(edge - 512, 0)), "wrap")[:edge, :edge]
 
 
-def opencv(noisy: np.ndarray, sigma: float = SIGMA) -> np.ndarray:
-    """The yardstick: one thread, 8 bits, a 7x7 patch and a 21x21 window."""
+def opencv(noisy: np.ndarray, h: float = 0.9 * SIGMA, patch: int = 7, window: int = 21) -> np.ndarray:
+    """On one thread and 8 bits. With this patch and window, it is the yardstick."""
     import cv2
 
     cv2.setNumThreads(1)
-    return cv2.fastNlMeansDenoising(noisy.round().clip(0, 255).astype(np.uint8), None, 0.9 * sigma, 7, 21)
+    return cv2.fastNlMeansDenoising(noisy.round().clip(0, 255).astype(np.uint8), None, h, patch, window)

@@ -18,13 +18,12 @@ class System(NamedTuple):
     """Of the square that it is timed on. Slow systems get a smaller one."""
 
 
-def ours(method: str, edge: int = 2048, **options: Any) -> System:
+def ours(method: str, **options: Any) -> System:
     setting = " ".join([method, *map(str, options.values())])
     return System(
         "tiledenoise",
         setting,
         functools.partial(td.denoise, method=method, sigma=SIGMA, workers=1, **options),
-        edge,
     )
 
 
@@ -38,7 +37,13 @@ def dipy(noisy: np.ndarray, patch: int, search: int) -> np.ndarray:
     from dipy.denoise.nlmeans import nlmeans
 
     return nlmeans(
-        noisy, sigma=float(SIGMA), patch_radius=patch, block_radius=search, rician=False, num_threads=1
+        noisy,
+        0.9 * SIGMA,
+        patch_radius=patch,
+        block_radius=search,
+        rician=False,
+        num_threads=1,
+        method="classic",
     )
 
 
@@ -83,10 +88,12 @@ def bm3dcpu(noisy: np.ndarray, step: int, first: float = 1.6, second: float = 1.
 YARDSTICK = System("OpenCV", "7/21", opencv)
 SYSTEMS = (
     YARDSTICK,
+    System("OpenCV", "5/7", functools.partial(opencv, h=30, patch=5, window=7)),
     System("scikit-image", "7/21", functools.partial(scikit_image, patch=3, search=10, h=0.55), 1024),
-    System("scikit-image", "5/13", functools.partial(scikit_image, patch=2, search=6, h=0.6), 1024),
+    System("scikit-image", "5/9", functools.partial(scikit_image, patch=2, search=4, h=0.7), 1024),
     System("nlm-ispc", "7/21", functools.partial(nlm_ispc, patch=3, search=10, h=16.5)),
     System("nlm-ispc", "7/11", functools.partial(nlm_ispc, patch=3, search=5, h=19)),
+    System("nlm-ispc", "5/7", functools.partial(nlm_ispc, patch=2, search=3, h=26)),
     System("bm3dcpu", "step 8", functools.partial(bm3dcpu, step=8)),
     System("bm3dcpu", "step 4", functools.partial(bm3dcpu, step=4)),
     System("bm3d", "4.0", bm3d, 256),
@@ -95,7 +102,7 @@ SYSTEMS = (
     ours("snlm"),
     ours("snlm", preset="paper"),
     ours("adaptive"),
-    ours("nlem", 1024),
+    ours("nlem"),
     ours("mhnlm"),
     ours("collaborative", effort="fast"),
     ours("collaborative"),
