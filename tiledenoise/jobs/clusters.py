@@ -63,11 +63,14 @@ def connect(cluster: Cluster | None, progress: Progress) -> Iterator[Workers]:
 
 
 def _join(cluster: Cluster, stack: ExitStack, progress: Progress) -> Any:
+    import dask
     from distributed import Client
 
     from tiledenoise.jobs.processes import started
     from tiledenoise.jobs.queues import submitted
 
+    # For debugging, dask keeps its last thousand messages. Each holds a task, so memory grows until then.
+    stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 32}))
     if cluster.kind == "scheduler":
         place: Any = cluster.address
     elif cluster.kind == "processes":
