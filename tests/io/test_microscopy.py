@@ -208,3 +208,12 @@ def test_what_ome_cannot_hold_is_refused(tmp_path):
     with pytest.raises(ValueError, match="OME-TIFF cannot hold int64"):
         convert(tmp_path / "in.npy", tmp_path / "out.ome.tif")
     assert not (tmp_path / "out.ome.tif").exists()
+
+
+def test_an_imagej_unit_is_escaped_once(tmp_path):
+    source, target = tmp_path / "in.tif", tmp_path / "out.tif"
+    tifffile.imwrite(source, values((20, 30)), imagej=True, resolution=(2, 2), metadata={"unit": "@@@@@@m"})
+    source.write_bytes(source.read_bytes().replace(b"@@@@@@", rb"\u00B5"))
+    convert(source, target)
+    assert rb"unit=\u00b5m" in target.read_bytes().lower()
+    assert only(target).meta.steps["X"][:2] == (0.5, "micrometer")

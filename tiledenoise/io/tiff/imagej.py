@@ -81,8 +81,8 @@ def holds(image: Image, dtype: np.dtype) -> bool:
 
 
 def _escaped(value: Any) -> Any:
-    """As ImageJ writes what is not ASCII."""
-    if not isinstance(value, str):
+    """As ImageJ writes what is not ASCII. Newer versions of tifffile do that themselves."""
+    if not isinstance(value, str) or tifffile.imagej_description((2, 2), unit="µm").isascii():
         return value
     return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in value)
 
