@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiledenoise.kernels.jit import inline
+from tiledenoise.kernels.jit import inline, section
 from tiledenoise.kernels.records import add_pair, hold, release
 from tiledenoise.kernels.simd import (
     LANES,
@@ -150,7 +150,7 @@ def accumulate(
             store(records, j + LANES, maximum(load(records, j + LANES), weight))
 
 
-@inline
+@section
 def curve_of(form: Form, curves: np.ndarray, k: int) -> tuple[float, ...]:
     shared = k if len(form.compact) else 0  # telling the compiler so saves registers
     return (curves[shared, 0], curves[shared, 1], curves[shared, 2], curves[k, 3])

@@ -29,3 +29,8 @@ def stage(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small helper into its callers. It cannot be called from Python."""
     return _jit(no_cpython_wrapper=True, forceinline=True)(function)
+
+
+def section(function: Callable[..., Any]) -> Any:
+    """Paste a function into its callers. Otherwise each level of calls compiles all below it again."""
+    return _jit(no_cpython_wrapper=True, inline="always")(function)

@@ -23,7 +23,7 @@ from tiledenoise.kernels.columns import (
     record_length,
     vote,
 )
-from tiledenoise.kernels.jit import inline, kernel, stage
+from tiledenoise.kernels.jit import inline, kernel, section, stage
 from tiledenoise.kernels.rows import copy_row
 from tiledenoise.kernels.simd import EXP2_FLOOR, LANES, load, maximum, pitch_for, scratch, store
 from tiledenoise.kernels.taps import as_taps, history_length, lag_behind
@@ -210,7 +210,7 @@ def _unpack(form: Form, block: _Block, space: _Space, x: int, first: int) -> Non
                 store(sums, to, maximum(load(sums, to), load(records, at)))
 
 
-@inline
+@section
 def _weigh(
     form: Form,
     block: _Block,
@@ -233,7 +233,7 @@ def _weigh(
         vote(form, values, patch, rows + votes, curve_of(form, curves, k), space.vote_history[k, z])
 
 
-@inline
+@section
 def _add_offsets(
     form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, k: int, space: _Space
 ) -> int:
@@ -257,7 +257,7 @@ def _add_offsets(
     return size
 
 
-@stage
+@section
 def _sweep(form: Form, block: _Block, offsets: np.ndarray, curves: np.ndarray, space: _Space) -> None:
     """Add offsets that share a dx: for every pixel p that is in the block, or has p + o in it."""
     dx, partner = offsets[0, 2], (block.depth + 2 * block.halo[0]) * (block.height + 2 * block.halo[1])
