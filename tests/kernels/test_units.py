@@ -1,4 +1,4 @@
-"""The one-pass conversions against float64 NumPy, in every dtype and layout that they take."""
+"""The one-pass conversions against float64 NumPy, across dtypes and layouts."""
 
 import numpy as np
 import pytest

@@ -3,7 +3,6 @@
 Arrays go in as addresses and strides, so that a dtype compiles once, whatever its layout.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,20 +54,12 @@ def backward(
 
     `values` and `out` are arrays that `takes` accepts. `before` is float32, with contiguous rows.
     """
+    limits = np.finfo(out.dtype) if out.dtype.kind == "f" else np.iinfo(out.dtype)
+    real = np.result_type(scale, values.dtype, out.dtype).type
     lowest = type(scale)(-np.inf if floor is None else floor)
     after = np.ascontiguousarray(after, np.float32)
     views = map(_View.of, (values, before, after, out))
-    _backward(values.shape, *views, scale, lowest, *_limits(scale.dtype, values.dtype, out.dtype))
-
-
-@functools.cache
-def _limits(scale: np.dtype, values: np.dtype, out: np.dtype) -> tuple[np.floating, np.floating]:
-    """The range of `out`, in a type that holds all three."""
-    limits, real = (
-        np.finfo(out) if out.kind == "f" else np.iinfo(out),
-        np.result_type(scale, values, out).type,
-    )
-    return real(limits.min), real(limits.max)
+    _backward(values.shape, *views, scale, lowest, real(limits.min), real(limits.max))
 
 
 @intrinsic

@@ -1,7 +1,6 @@
 """What the user asked for, checked before any work."""
 
 import difflib
-import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -98,12 +97,6 @@ def _parse_options(method: str, options: dict[str, Any]) -> Options:
         raise ValueError(subject + " or ".join(reasons)) from None
 
 
-@functools.lru_cache(maxsize=16)
-def _white(sigma: float) -> NoiseModel:
-    """The usual case. On a small image, building the model again is a noticeable share of a call."""
-    return NoiseModel.white(sigma)
-
-
 def _parse_noise(sigma: Any, noise: Any) -> NoiseModel | None:
     if sigma is None:
         if noise is None or isinstance(noise, NoiseModel):
@@ -111,8 +104,6 @@ def _parse_noise(sigma: Any, noise: Any) -> NoiseModel | None:
         raise TypeError(f"noise={noise!r} must be a NoiseModel; for a number, use sigma=")
     if noise is not None:
         raise ValueError("give sigma or noise, not both")
-    if type(sigma) in (int, float) and 0 < sigma < 1e300:
-        return _white(float(sigma))
     sigmas = np.atleast_1d(sigma)
     if sigmas.dtype.kind not in "iuf" or sigmas.ndim != 1 or not sigmas.size:
         raise TypeError(f"sigma={sigma!r} must be a number, or one number per channel")
