@@ -81,8 +81,8 @@ def holds(image: Image, dtype: np.dtype) -> bool:
 
 
 def _escaped(value: Any) -> Any:
-    """As ImageJ writes what is not ASCII. Newer versions of tifffile do that themselves."""
-    if not isinstance(value, str) or tifffile.imagej_description((2, 2), unit="µm").isascii():
+    """As ImageJ writes what is not ASCII."""
+    if not isinstance(value, str):
         return value
     return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in value)
 
@@ -91,8 +91,10 @@ def write(output: Output, image: Image, dtype: np.dtype, software: str) -> None:
     """Uncompressed and in one piece, the only layout that ImageJ can open as a virtual stack."""
     axes = "".join(axis for axis in "TZCYXS" if axis in image.raster.axes)
     pixels = rearranged(output.results[0], image.raster.axes, axes)
+    # Newer versions of tifffile escape text themselves.
+    escapes = tifffile.imagej_description((2, 2), unit="µm").isascii()
     info = {
-        key: value if key in _BINARY else _escaped(value)
+        key: value if escapes or key in _BINARY else _escaped(value)
         for key, value in image.meta.native["imagej"].items()
         if key not in _LAYOUT
     }

@@ -1,17 +1,14 @@
 """LERC tiles and strips as libtiff writes them. Each carries a mask, which tifffile leaves out."""
 
-from typing import Any
-
 import imagecodecs
 import numpy as np
 
 COMPRESSION = 34887
 
 
-def decode(content: bytes, key: Any, width: int) -> np.ndarray:
-    """A segment of a page like `key`, as rows, width and samples."""
+def decode(content: bytes, stored: np.dtype, width: int, samples: int) -> np.ndarray:
+    """A segment as rows, width and samples. `stored` is the dtype in the file's byte order."""
     values, valid = imagecodecs.lerc_decode(content, masks=True)
-    samples = key.shaped[4]
     if valid is not None and valid.ndim == 3:  # bands with different masks lie one after another
         values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)
     if valid is not None:
@@ -23,4 +20,4 @@ def decode(content: bytes, key: Any, width: int) -> np.ndarray:
     elif valid is not None and values.dtype.kind == "f":
         values = np.where(valid, values, np.nan)
     # libtiff hands the codec bytes in the file's order.
-    return values.view(key.dtype.newbyteorder(key.parent.byteorder)).astype(key.dtype, copy=False)
+    return values.view(stored).astype(stored.newbyteorder("="), copy=False)

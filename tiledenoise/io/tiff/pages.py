@@ -56,13 +56,13 @@ class Segments:
             self.luma = _ratios(key.tags.valueof(529, (299, 1000, 587, 1000, 114, 1000)))
             self.reference = _ratios(key.tags.valueof(532, (0, 1, 255, 1, 128, 1, 255, 1, 128, 1, 255, 1)))
             self.subsampling = key.tags.valueof(530, (2, 2))
-        self.other = None if self.plain else _decoder(key)
+        self.other = None if self.plain or key.compression == lerc.COMPRESSION else _decoder(key)
 
     def decode(self, content: bytes, position: int, rows: int, tables: bytes | None) -> np.ndarray:
         """A segment of at least `rows` rows, as depth, length, width and samples."""
         key = self.key
         if key.compression == lerc.COMPRESSION:
-            values = lerc.decode(content, key, self.shape[2])[None]
+            values = lerc.decode(content, self.stored, *self.shape[2:])[None]
         elif self.other:
             values = self.other(content, position, jpegtables=tables, jpegheader=key.jpegheader)[0]
         else:
