@@ -19,9 +19,9 @@ from benchmarks.harness import in_turns, timed, verdict
 from benchmarks.stored import Bench, execute, main
 from pipelines.gigapixel import SIGMA
 from tiledenoise.io import open_dataset
-from tiledenoise.tiling.plan import Plan, make_plan
-from tiledenoise.tiling.prepare import prepare
-from tiledenoise.tiling.request import Request
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.grid.plan import Plan, make_plan
+from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.workers import Workers
 
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -172,7 +172,7 @@ def _project(bench: Bench, client: Client, server: psutil.Process) -> Iterator[s
 
 
 def _terapixel_plan(bench: Bench) -> Plan:
-    raster, request = open_dataset(bench.blank(1000)).images[0].raster, Request.parse(sigma=SIGMA)
+    raster, request = open_dataset(bench.blank(1000)).images[0].raster, Step.parse(sigma=SIGMA)
     with Workers() as workers:
         return make_plan(raster, prepare(raster, request, workers), workers=1000)
 

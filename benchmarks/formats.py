@@ -14,13 +14,13 @@ import zarr
 from benchmarks.harness import in_turns, timed, verdict
 from benchmarks.stored import COMMAND, Bench, execute, main, peak_megabytes
 from pipelines.gigapixel import CHUNK
-from tiledenoise.io.inflate import fast_zlib
+from tiledenoise.io.pixels.inflate import fast_zlib
 
 TILE, STRIP = 256, 16
 
 COUNTED = """
 import atexit, collections, json, pathlib, runpy, sys
-from tiledenoise.io.tiff.pages import Page
+from tiledenoise.io.formats.tiff.pages import Page
 
 tally, decoded, decode = pathlib.Path(sys.argv.pop(1)), [], Page.decode
 Page.decode = lambda page, index: decoded.append(index) or decode(page, index)

@@ -12,9 +12,9 @@ import tiledenoise as td
 from benchmarks.harness import at_least, make_parser, medians, show, verdict
 from benchmarks.standard import SIGMA, colour_set, mean_psnr, opencv, photograph, set12, with_noise
 from tiledenoise.methods import METHODS
-from tiledenoise.tiling.prepare import prepare
+from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.raster import Raster
-from tiledenoise.tiling.request import Request
+from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.workers import Workers
 
 TARGETS: tuple[tuple[str, dict[str, Any], float | None], ...] = (
@@ -76,8 +76,8 @@ def kinds(repeats: int) -> Iterator[str]:
 def bare_kernel(image: np.ndarray, **options: Any) -> Callable[[], np.ndarray]:
     """nlm's filter on a tile that is already padded and in units of the noise."""
     with Workers(1) as workers:
-        request = Request.parse(sigma=SIGMA, **options)
-        kernel = prepare(Raster(image, "YX"), request, workers).treatments[0].filter
+        request = Step.parse(sigma=SIGMA, **options)
+        kernel = prepare(Raster(image, "YX"), request, workers).channels[0].filter
     tile = np.pad(image[None, None] / SIGMA, [(0, 0), *((h, h) for h in kernel.halo)], "reflect")
     return lambda: kernel(tile, (0, 0, 0), Counter())
 

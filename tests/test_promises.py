@@ -9,12 +9,12 @@ import pytest
 import tiledenoise as td
 from tests.pictures import clean, noisy, psnr
 from tiledenoise.methods import METHODS
-from tiledenoise.tiling.plan import make_plan
-from tiledenoise.tiling.prepare import prepare
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.grid.plan import make_plan
+from tiledenoise.tiling.grid.windows import Tiles, run_tiles
 from tiledenoise.tiling.raster import Raster
-from tiledenoise.tiling.recipe import Recipe
-from tiledenoise.tiling.request import Request
-from tiledenoise.tiling.windows import Job, run_tiles
+from tiledenoise.tiling.step import Step
+from tiledenoise.tiling.tile.denoiser import Denoiser
 from tiledenoise.tiling.workers import Workers
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -30,7 +30,7 @@ def random_tiles(shape, seed, count=2):
 
 def recipe_for(image, method, **options):
     with Workers(1) as workers:
-        return prepare(Raster(image, "YX"), Request.parse(method, **options), workers)
+        return prepare(Raster(image, "YX"), Step.parse(method, **options), workers)
 
 
 class Stored:
@@ -46,9 +46,9 @@ class Stored:
 def run_stored(source, sink, method, tile, threads=1, **options):
     raster = Raster(source, "YX")
     with Workers(threads) as workers:
-        recipe = prepare(raster, Request.parse(method, **options), workers)
-        recipe = Recipe.model_validate_json(recipe.model_dump_json())
-        run_tiles(Job(raster, recipe, make_plan(raster, recipe, tile), sink), workers)
+        denoiser = prepare(raster, Step.parse(method, **options), workers)
+        denoiser = Denoiser.model_validate_json(denoiser.model_dump_json())
+        run_tiles(Tiles(raster, denoiser, make_plan(raster, denoiser, tile), sink), workers)
 
 
 @pytest.mark.parametrize("kind", SHAPES)
@@ -110,18 +110,18 @@ def test_units_do_not_matter(method, known, scale, offset, dtype):
 
 @pytest.mark.parametrize("hot", [1e4, 3e38])
 def test_a_hot_pixel_changes_nothing_outside_its_halo(method, hot):
-    recipe = recipe_for(noisy((64, 64)), method, sigma=15)
-    reach = recipe.halo[2]
+    denoiser = recipe_for(noisy((64, 64)), method, sigma=15)
+    reach = denoiser.halo[2]
     image = noisy((24, 2 * reach + 60))
     raster, results = Raster(image, "YX"), []
-    recipe = recipe_for(image, method, sigma=15)
+    denoiser = recipe_for(image, method, sigma=15)
     for value in (image[10, 20], hot):
         image[10, 20] = value
         results.append(np.empty_like(image))
         with Workers(1) as workers:
-            run_tiles(Job(raster, recipe, make_plan(raster, recipe), results[-1]), workers)
+            run_tiles(Tiles(raster, denoiser, make_plan(raster, denoiser), results[-1]), workers)
     assert np.isfinite(results[1]).all()
-    np.testing.assert_array_equal(*(result[:, 21 + recipe.halo[2] :] for result in results))
+    np.testing.assert_array_equal(*(result[:, 21 + denoiser.halo[2] :] for result in results))
 
 
 def test_memory_follows_the_tile(method):
@@ -136,12 +136,12 @@ def test_memory_follows_the_tile(method):
             np.ix_(*(np.arange(r.start, r.stop) % n for r, n in zip(region, piece.shape, strict=True)))
         ]
 
-    recipe = recipe_for(noisy((32, 64)), method, sigma=15)
+    denoiser = recipe_for(noisy((32, 64)), method, sigma=15)
 
     def peak(width):
         raster = Raster(Stored(read, (32, width), "f4"), "YX")
-        sized = recipe.model_copy(update={"layout": Request.parse(method).layout(raster)})
-        job = Job(raster, sized, make_plan(raster, sized, tile=256), Discard())
+        sized = denoiser.model_copy(update={"layout": Step.parse(method).layout(raster)})
+        job = Tiles(raster, sized, make_plan(raster, sized, tile=256), Discard())
         tracemalloc.start()
         for window, _ in zip(job.windows(), range(2), strict=False):
             job.run(window)

@@ -8,7 +8,7 @@ from tiledenoise.version import __version__
 if TYPE_CHECKING:
     from tiledenoise.api import denoise, estimate_noise, patch_distances
     from tiledenoise.jobs.api import denoise_file, run
-    from tiledenoise.jobs.report import Report
+    from tiledenoise.jobs.reporting.report import Report
     from tiledenoise.noise.model import NoiseModel
 
 __all__ = [
@@ -25,7 +25,7 @@ __all__ = [
 # Names load on first use, so that importing the package costs nothing.
 _HOMES = {
     "NoiseModel": "noise.model",
-    "Report": "jobs.report",
+    "Report": "jobs.reporting.report",
     "denoise": "api",
     "denoise_file": "jobs.api",
     "estimate_noise": "api",

@@ -7,17 +7,17 @@ import numpy as np
 
 from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
 from tiledenoise.methods.patchlift import lifted_distances
+from tiledenoise.noise.estimation.blocks import estimate
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.arrays import as_raster, is_xarray
-from tiledenoise.tiling.estimate import estimate
-from tiledenoise.tiling.layout import Layout
-from tiledenoise.tiling.lazy import denoise_lazily
-from tiledenoise.tiling.plan import make_plan, tile_shape
-from tiledenoise.tiling.prepare import prepare
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.grid.lazy import denoise_lazily
+from tiledenoise.tiling.grid.plan import make_plan, tile_shape
+from tiledenoise.tiling.grid.windows import Tiles, run_tiles
 from tiledenoise.tiling.raster import Raster, is_lazy
-from tiledenoise.tiling.reductions import Sampler
-from tiledenoise.tiling.request import Request
-from tiledenoise.tiling.windows import Job, run_tiles
+from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.workers import Workers, active_client
 
 
@@ -82,16 +82,16 @@ def denoise(
     >>> bool(denoise(noisy, sigma=10).std() < 3)
     True
     """
-    request = Request.parse(method, sigma=sigma, noise=noise, dtype=dtype, **options)
+    step = Step.parse(method, sigma=sigma, noise=noise, dtype=dtype, **options)
     raster = as_raster(image, axes, channel_axis, nodata, mask, spacing)
-    tile_shape(request.layout(raster), tile)
+    tile_shape(step.layout(raster), tile)
     with _workers(raster, workers) as pool:
         if is_lazy(raster.pixels):
-            result = denoise_lazily(raster, request, tile, pool, keep_chunks=is_lazy(image))
+            result = denoise_lazily(raster, step, tile, pool, keep_chunks=is_lazy(image))
         else:
-            recipe = prepare(raster, request, pool)
-            result = np.empty(raster.pixels.shape, recipe.dtype)
-            run_tiles(Job(raster, recipe, make_plan(raster, recipe, tile, pool.count), result), pool)
+            denoiser = prepare(raster, step, pool)
+            result = np.empty(raster.pixels.shape, denoiser.dtype)
+            run_tiles(Tiles(raster, denoiser, make_plan(raster, denoiser, tile, pool.count), result), pool)
     if np.ma.isMaskedArray(image):
         return np.ma.masked_array(result, np.ma.getmask(image).copy())
     return image.copy(deep=False, data=result) if is_xarray(image) else result

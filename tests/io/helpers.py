@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 
 from tiledenoise import io
-from tiledenoise.io.regions import cells, whole
+from tiledenoise.io.pixels.regions import cells, whole
 
 RECORD = {"id": "0123abcd", "method": "nlm", "source": 'a <b> & "µ".tif'}
 

@@ -12,12 +12,12 @@ import sys
 import time
 
 from tiledenoise.io.writer import Writer
-from tiledenoise.jobs import folders
-from tiledenoise.jobs.ledger import Ledger, MarkingSink
-from tiledenoise.jobs.workspace import Workspace
+from tiledenoise.jobs.resume import folders
+from tiledenoise.jobs.resume.checkpoint import Checkpoint, MarkingSink
+from tiledenoise.jobs.resume.workspace import Workspace
 
 PLACES = {
-    "recipe": (Ledger, "save"),
+    "denoiser": (Checkpoint, "save"),
     "tile": (MarkingSink, "__setitem__"),
     "finish": (Writer, "finish"),
     "whole": (Workspace, "mark_whole"),

@@ -6,9 +6,9 @@ import pywt
 from PIL import Image
 
 import tiledenoise as td
-from tests.kernels.patches import unit_tile
+from tests.kernels.nlm.patches import unit_tile
 from tests.pictures import clean, noisy, psnr
-from tiledenoise.methods.base import crop
+from tiledenoise.filter import crop
 from tiledenoise.methods.nlm import Nlm
 from tiledenoise.methods.pilot import WaveletPilot, band_gains
 

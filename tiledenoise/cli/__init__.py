@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _tell(error: BaseException) -> int:
-    from tiledenoise.jobs.errors import describe
+    from tiledenoise.jobs.reporting.errors import describe
 
     if isinstance(error, Stopped):
         print(f"tiledenoise: {describe(error)}", file=sys.stderr)

@@ -7,10 +7,9 @@ from tiledenoise import io
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import UsageError, usage
 from tiledenoise.io import storage
-from tiledenoise.jobs.order import check_page_name
-from tiledenoise.jobs.page import write_page
-from tiledenoise.jobs.settings import Settings, parse_step
-from tiledenoise.jobs.targets import check_writable
+from tiledenoise.jobs.file.page import write_page
+from tiledenoise.jobs.file.targets import check_writable
+from tiledenoise.jobs.job import Settings, check_page_name, parse_step
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.workers import Workers
 
@@ -31,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(parsed: argparse.Namespace) -> int:
-    from tiledenoise.jobs.pages import compare_page
+    from tiledenoise.jobs.reporting.pages import compare_page
 
     page = storage.locate(parsed.report or f"{io.stem(parsed.source)}-compare.html")
     if parsed.size not in _SIZES:
@@ -43,12 +42,12 @@ def execute(parsed: argparse.Namespace) -> int:
         raise UsageError("--centre must be two whole numbers, Y,X")
     with usage():
         check_page_name(page)
-        requests = [
+        steps = [
             parse_step(method, strength=strength.strip(), **flags.step_arguments(parsed))
             for method in parsed.methods.split(",")
             for strength in parsed.strengths.split(",")
         ]
-        settings = Settings.given(requests, vars(parsed))
+        settings = Settings.given(steps, vars(parsed))
         workers = Workers(parsed.workers)
 
     check_writable(page)
@@ -59,7 +58,7 @@ def execute(parsed: argparse.Namespace) -> int:
         )
     with workers:
         title = storage.name(storage.locate(parsed.source))
-        html = compare_page(title, settings.raster(image), requests, workers, centre, parsed.size)
+        html = compare_page(title, settings.raster(image), steps, workers, centre, parsed.size)
     write_page(page, html)
     print(f"wrote {io.redact(page)}", file=sys.stderr)
     return 0

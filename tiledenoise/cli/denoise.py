@@ -6,13 +6,13 @@ import sys
 
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import usage
+from tiledenoise.io.opening import target_suffixes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s IN OUT [options]"
     flags.add_source(parser)
-    formats = ".zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy"
-    parser.add_argument("target", metavar="OUT", help=f"its name picks the format: {formats}")
+    parser.add_argument("target", metavar="OUT", help=f"its name picks the format: {target_suffixes()}")
     flags.add_method(parser)
 
     work = parser.add_argument_group("the work")
@@ -29,16 +29,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(parsed: argparse.Namespace) -> int:
-    from tiledenoise.jobs.api import make_order, run_order
-    from tiledenoise.jobs.clusters import choose_cluster
-    from tiledenoise.jobs.progress import duration
-    from tiledenoise.jobs.settings import Settings, parse_step
+    from tiledenoise.jobs.api import make_job, run_job
+    from tiledenoise.jobs.clusters.connect import choose_cluster
+    from tiledenoise.jobs.job import Settings, parse_step
+    from tiledenoise.jobs.reporting.progress import duration
 
     with usage():
         settings = Settings.given([parse_step(**flags.step_arguments(parsed))], vars(parsed))
-        order = make_order(parsed.source, parsed.target, settings, parsed.report)
+        job = make_job(parsed.source, parsed.target, settings, parsed.report)
         cluster = choose_cluster(parsed.workers, parsed.scheduler)
-    report = run_order(order, cluster, shown=not parsed.quiet)
+    report = run_job(job, cluster, shown=not parsed.quiet)
     for note in report.notes:
         print(f"note: {note}", file=sys.stderr)
     if not parsed.quiet:

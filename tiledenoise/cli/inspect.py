@@ -9,13 +9,13 @@ from tiledenoise import io
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import usage
 from tiledenoise.io import storage
-from tiledenoise.jobs.forecast import process_memory
-from tiledenoise.jobs.progress import size
-from tiledenoise.jobs.settings import Settings, parse_step, save_noise
-from tiledenoise.jobs.targets import check_apart
+from tiledenoise.jobs.batch.forecast import process_memory
+from tiledenoise.jobs.file.targets import check_apart
+from tiledenoise.jobs.job import Settings, parse_step, save_noise
+from tiledenoise.jobs.reporting.progress import size
 from tiledenoise.noise.model import NoiseModel
-from tiledenoise.tiling.plan import make_plan
-from tiledenoise.tiling.prepare import prepare
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.grid.plan import make_plan
 from tiledenoise.tiling.workers import Workers
 
 _MOST_IMAGES = 8
@@ -69,8 +69,8 @@ def _printable(line: str) -> str:
 
 def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, Any]:
     raster, (step,) = settings.raster(image), settings.steps
-    recipe = prepare(raster, step, workers)
-    plan = make_plan(raster, recipe, settings.tile, workers.count)
+    denoiser = prepare(raster, step, workers)
+    plan = make_plan(raster, denoiser, settings.tile, workers.count)
     nodata = raster.nodata
     return {
         "name": image.name,
@@ -81,8 +81,8 @@ def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, A
         "channels": [channel.name for channel in image.meta.channels if channel.name],
         "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
         "mask": raster.mask is not None,
-        "sigma": recipe.noise.sigma,
-        "noise": recipe.noise.model_dump(mode="json"),
+        "sigma": denoiser.noise.sigma,
+        "noise": denoiser.noise.model_dump(mode="json"),
         "method": step.method,
         "tile": plan.tile,
         "halo": plan.halo,

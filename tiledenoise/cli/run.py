@@ -8,11 +8,12 @@ from dataclasses import replace
 
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import usage
-from tiledenoise.jobs.batch import run_batch
-from tiledenoise.jobs.clusters import choose_cluster
-from tiledenoise.jobs.config.load import Batch, load
-from tiledenoise.jobs.forecast import forecast
-from tiledenoise.jobs.progress import Progress, duration, size
+from tiledenoise.jobs.batch.config.load import Batch, load
+from tiledenoise.jobs.batch.forecast import forecast
+from tiledenoise.jobs.batch.run import run_batch
+from tiledenoise.jobs.clusters.connect import choose_cluster
+from tiledenoise.jobs.reporting.progress import Progress, duration, size
+from tiledenoise.version import __version__
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("config", metavar="CONFIG", help="a YAML or TOML file")
     add("--dry-run", action="store_true", help="print the plan: files, tiles, memory per worker and time")
     add("--overwrite", action="store_true", help="replace outputs that other input or other settings made")
+    add("--redo", action="store_true", help="compute again the results that an earlier version made")
     add("--json", action="store_true", help="print the outcomes, or the plan, on stdout")
     add("--quiet", action="store_true", help="show no progress")
     flags.add_workers(parser.add_argument_group("in place of the config's cluster"))
@@ -27,17 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(parsed: argparse.Namespace) -> int:
     with usage():
-        batch = load(parsed.config)
+        batch = load(parsed.config).switched_on(overwrite=parsed.overwrite, redo=parsed.redo)
         batch = replace(batch, cluster=choose_cluster(parsed.workers, parsed.scheduler) or batch.cluster)
-    if parsed.overwrite:
-        settings = replace(batch.orders[0].settings, overwrite=True)
-        batch = replace(batch, orders=[replace(order, settings=settings) for order in batch.orders])
     if parsed.dry_run:
         return _dry_run(batch, parsed.json)
 
-    reports = run_batch(batch, Progress(len(batch.orders), shown=not parsed.quiet))
+    reports = run_batch(batch, Progress(len(batch.jobs), shown=not parsed.quiet))
     counts = Counter(report.status for report in reports)
     print(f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed", file=sys.stderr)
+    if older := Counter(report.version for report in reports if report.version != __version__):
+        made = ", ".join(f"{count} made by version {version}" for version, count in older.items())
+        print(f"  {made}; --redo computes them again with {__version__}", file=sys.stderr)
     for report in reports:
         if report.status == "failed":
             named = report.source in (report.error or "")

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from tiledenoise.jobs.config.model import json_schema
+from tiledenoise.jobs.batch.config.model import json_schema
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,8 @@
 """Image files and stores: reading them lazily, and writing results with their metadata."""
 
 from tiledenoise.io.dataset import Dataset, Image, fingerprint
-from tiledenoise.io.formats import (
+from tiledenoise.io.formats.zarr.array import scratch_array
+from tiledenoise.io.opening import (
     check_target_name,
     is_image_store,
     open_dataset,
@@ -9,10 +10,9 @@ from tiledenoise.io.formats import (
     stem,
     writer_for,
 )
-from tiledenoise.io.staging import needs_staging, stage
+from tiledenoise.io.pixels.staging import needs_staging, stage
 from tiledenoise.io.storage import redact
 from tiledenoise.io.writer import StoredArray, Writer
-from tiledenoise.io.zarr.array import scratch_array
 
 __all__ = [
     "Dataset",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiledenoise.io import storage
-from tiledenoise.io.units import METRES
+from tiledenoise.io.metadata.units import METRES
 from tiledenoise.tiling.raster import Raster, Source
 
 

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NoReturn, Protocol
 
 import numpy as np
 
-from tiledenoise.io import geo, storage
+from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image
-from tiledenoise.io.regions import Map, Shape
+from tiledenoise.io.metadata import geo
+from tiledenoise.io.pixels.regions import Map, Shape
 from tiledenoise.tiling.raster import Sink, Source
 
 RECORD_KEY = "tiledenoise"

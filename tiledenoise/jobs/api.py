@@ -5,14 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tiledenoise.io import check_target_name, storage
-from tiledenoise.jobs.clusters import choose_cluster, connect
-from tiledenoise.jobs.config.cluster import Cluster
-from tiledenoise.jobs.file import FileJob
-from tiledenoise.jobs.order import Order
-from tiledenoise.jobs.passes import Crew
-from tiledenoise.jobs.progress import Progress
-from tiledenoise.jobs.report import Report
-from tiledenoise.jobs.settings import Settings, parse_step
+from tiledenoise.jobs.clusters.config import Cluster
+from tiledenoise.jobs.clusters.connect import choose_cluster, connect
+from tiledenoise.jobs.file.run import FileRun
+from tiledenoise.jobs.job import Job, Settings, parse_step
+from tiledenoise.jobs.reporting.progress import Progress
+from tiledenoise.jobs.reporting.report import Report
 from tiledenoise.noise.model import NoiseModel
 
 PathLike = str | os.PathLike[str]
@@ -52,7 +50,7 @@ def denoise_file(
     source : path or URL
         It is never written. Its axes, nodata value, mask and voxel size are used unless given here.
     target : path, or URL of a Zarr store
-        Its name picks the format: .zarr, .ome.zarr, .tif, .ome.tif, .png, .jpg, .mrc or .npy.
+        Its name picks the format, such as .ome.zarr or .tif.
     overwrite : bool
         Replace an existing target, once the new one is whole.
     noise : NoiseModel or path, optional
@@ -87,16 +85,14 @@ def denoise_file(
         ome_zarr_version=ome_zarr_version,
         overwrite=overwrite,
     )
-    return run_order(
-        make_order(source, target, settings, report), choose_cluster(workers, scheduler), progress
-    )
+    return run_job(make_job(source, target, settings, report), choose_cluster(workers, scheduler), progress)
 
 
-def make_order(source: PathLike, target: PathLike, settings: Settings, report: PathLike | None) -> Order:
+def make_job(source: PathLike, target: PathLike, settings: Settings, report: PathLike | None) -> Job:
     page = None if report is None else _located("report", report)
-    order = Order(_located("source", source), _located("target", target), settings, page)
-    check_target_name(order.target)
-    return order
+    job = Job(_located("source", source), _located("target", target), settings, page)
+    check_target_name(job.target)
+    return job
 
 
 def _located(name: str, path: Any) -> str:
@@ -108,13 +104,13 @@ def _located(name: str, path: Any) -> str:
     return storage.locate(path)
 
 
-def run_order(order: Order, cluster: Cluster | None, shown: bool) -> Report:
-    job = FileJob(order)
+def run_job(job: Job, cluster: Cluster | None, shown: bool) -> Report:
+    run = FileRun(job)
     with Progress(shown=shown) as progress, connect(cluster, progress) as workers:
-        return job.run(Crew(workers, progress))
+        return run.execute(workers, progress)
 
 
-def run(config: PathLike | Mapping[str, Any], *, progress: bool = False) -> list[Report]:
+def run(config: PathLike | Mapping[str, Any], *, progress: bool = False, redo: bool = False) -> list[Report]:
     """Run a batch. Files that an earlier run finished are skipped, and unfinished ones are resumed.
 
     Parameters
@@ -123,6 +119,8 @@ def run(config: PathLike | Mapping[str, Any], *, progress: bool = False) -> list
         A YAML or TOML file, or the same keys as a mapping, whose paths start from the current folder.
     progress : bool
         Show speed, time left and each file's outcome on stderr.
+    redo : bool
+        Compute again the results that an earlier version made.
 
     Returns
     -------
@@ -136,8 +134,8 @@ def run(config: PathLike | Mapping[str, Any], *, progress: bool = False) -> list
     OSError
         If the cluster cannot be used.
     """
-    from tiledenoise.jobs.batch import run_batch
-    from tiledenoise.jobs.config.load import load
+    from tiledenoise.jobs.batch.config.load import load
+    from tiledenoise.jobs.batch.run import run_batch
 
-    batch = load(config)
-    return run_batch(batch, Progress(len(batch.orders), progress))
+    batch = load(config).switched_on(redo=redo)
+    return run_batch(batch, Progress(len(batch.jobs), progress))

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Method, Options, Scene, Triple
+from tiledenoise.filter import Filter, ImageInfo, Triple
+from tiledenoise.methods.base import Method, Options
 from tiledenoise.methods.geometry import patch_taps
 from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
 
@@ -52,7 +53,7 @@ class Adaptive(Filter):
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         weights = np.outer(patch_taps(self.patch[1], self.spread), patch_taps(self.patch[2], self.spread))
-        rule = kernels.spiral.Rule(
+        rule = kernels.nlm.spiral.Rule(
             math.inf if self.bound is None else self.bound,
             math.inf if self.steep is None else self.steep,
             math.cos(self.angle),
@@ -63,7 +64,7 @@ class Adaptive(Filter):
             self.least_self_weight,
             *(self.flat or (0, 0, 0)),
         )
-        out, comparisons = kernels.spiral.spiral(
+        out, comparisons = kernels.nlm.spiral.spiral(
             tile, self.halo[1:], self.search[1:], weights / weights.sum(), rule, self.published_bound
         )
         tally["comparisons"] += comparisons
@@ -71,14 +72,14 @@ class Adaptive(Filter):
         return out
 
 
-def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
+def _published(options: AdaptiveOptions, info: ImageInfo) -> Adaptive:
     """The thesis's constants, in 8-bit units. The objective and the decay are fitted to its Table 4."""
-    sigma, (radius, search) = min(max(scene.sigma, 1e-9), 1e9), options.radii(3, 10)
+    sigma, (radius, search) = min(max(info.sigma, 1e-9), 1e9), options.radii(3, 10)
     baseline = 10 / sigma  # h^2 = 10 sigma
     unit = 20 / 30 / sigma  # the thesis's gradient masks over their 20 taps, as a slope per pixel
     return Adaptive(
-        patch=scene.patch(radius),
-        search=scene.search(search),
+        patch=info.patch(radius),
+        search=info.search(search),
         spread=GAUSSIAN_SPREAD,
         published_bound=True,
         bound=0.5,
@@ -91,21 +92,21 @@ def _published(options: AdaptiveOptions, scene: Scene) -> Adaptive:
     )
 
 
-def _tuned(options: AdaptiveOptions, scene: Scene) -> Adaptive:
-    radius, search = options.radii(3, 7 if scene.ndim > 1 else 16)
+def _tuned(options: AdaptiveOptions, info: ImageInfo) -> Adaptive:
+    radius, search = options.radii(3, 7 if info.ndim > 1 else 16)
     steep, knee, objectives, own = 1.0, 1.0, (40, 4), 0.15
-    if scene.ndim == 1:
+    if info.ndim == 1:
         steep, knee, objectives = 1.5, 0.3, (14, 2)
         spread, bound, calm, busy, allowance = 1.5, 3.0, 2.6, 2.6, 4.0
-    elif scene.samples > 1:
+    elif info.samples > 1:
         spread, bound, calm, busy, allowance = 1.2, 0.8, 0.55, 0.8, 2.2
-    elif scene.level <= 15:
+    elif info.level <= 15:
         spread, bound, calm, busy, allowance, own = 1.15, 1.5, 1.7, 0.85, 1.6, 0.02
     else:
         spread, bound, calm, busy, allowance = 1.55, 0.7, 1.4, 0.85, 1.7
     return Adaptive(
-        patch=scene.patch(radius),
-        search=scene.search(search),
+        patch=info.patch(radius),
+        search=info.search(search),
         spread=spread,
         published_bound=False,
         bound=bound,
@@ -120,9 +121,9 @@ def _tuned(options: AdaptiveOptions, scene: Scene) -> Adaptive:
     )
 
 
-def tune(options: AdaptiveOptions, scene: Scene) -> Filter:
+def tune(options: AdaptiveOptions, info: ImageInfo) -> Filter:
     """`strength` scales h, and with it every threshold that is a squared distance or a sum of weights."""
-    full = (_published if options.paper else _tuned)(options, scene)
+    full = (_published if options.paper else _tuned)(options, info)
     assert full.bound and full.objectives and full.flat
     scale = min(max(options.factor, 1e-9), 1e9) ** 2
     return full.model_copy(

@@ -12,8 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from tiledenoise import kernels
+from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
 from tiledenoise.methods import nlm
-from tiledenoise.methods.base import AnyFilter, Filter, Method, Options, Scene, Triple, added, crop
+from tiledenoise.methods.base import Method, Options
 from tiledenoise.methods.samples import mixed, sample_basis
 
 
@@ -68,7 +69,7 @@ class Collaborative(Filter):
         noisy = mixed(basis, crop(tile, self.pilot.halo))
         for number, each in enumerate(self.rounds):
             shift = 3 * number % 4  # each round has its own lattice
-            grid = kernels.matching.Grid.of(
+            grid = kernels.groups.matching.Grid.of(
                 noisy.shape[2:], corner[1:], self.image, each.every, each.radius, shift
             )
             estimate = np.ascontiguousarray(crop(self._round(each, grid, noisy, estimate), each.reach))
@@ -77,7 +78,9 @@ class Collaborative(Filter):
 
     def _round(self, each: Round, grid: Any, noisy: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         guide, points = (noisy, 16) if each.match_noisy else (estimate, 4)
-        matches = kernels.matching.match(guide[0, 0], grid, max(rule.size for rule in each.rules), points)
+        matches = kernels.groups.matching.match(
+            guide[0, 0], grid, max(rule.size for rule in each.rules), points
+        )
         result = estimate.copy()
         for plane, pilot, out, variances in zip(
             noisy[:, 0], estimate[:, 0], result[:, 0], self.variances, strict=True
@@ -85,7 +88,7 @@ class Collaborative(Filter):
             removed = (plane - pilot) * np.float32(each.noise)
             source, table = pilot + removed, np.reshape(variances, (8, 8))
             for name, size, factor, step in each.rules:
-                noise = kernels.groups.find_noise(
+                noise = kernels.groups.filtering.find_noise(
                     name, size, factor * each.noise**2, source, pilot, grid, matches, table
                 )
                 noise -= removed
@@ -122,24 +125,24 @@ _ROUNDS = {
 }
 
 
-def tune(options: CollaborativeOptions, scene: Scene) -> Filter:
+def tune(options: CollaborativeOptions, info: ImageInfo) -> Filter:
     first = nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius)
     # A signal has no 8x8 patches. A halved copy gets less effort, which keeps its reach within the halo.
-    if scene.ndim == 1 or scene.halvings > (options.effort != "fast"):
-        return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), scene)
-    table = scene.variances(8)
+    if info.ndim == 1 or info.halvings > (options.effort != "fast"):
+        return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), info)
+    table = info.variances(8)
     # Correlated noise has fewer degrees of freedom in a patch, so more of it passes for signal in a pilot.
     crowding = float((table[0] ** 2).mean() / max(table[0].mean() ** 2, 1e-30)) ** 0.35
     # A pilot should keep detail, at the price of some noise: later rounds cannot restore it.
-    pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), scene)
+    pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), info)
     rounds = []
-    for each in _ROUNDS["fast" if scene.halvings else "paper" if options.paper else options.effort]:
+    for each in _ROUNDS["fast" if info.halvings else "paper" if options.paper else options.effort]:
         radius = each.radius if options.search_radius is None else max(-(-options.search_radius // 4) * 4, 8)
         factors = (min(max(rule.factor * options.factor**2 * crowding, 1e-9), 1e9) for rule in each.rules)
         rules = tuple(rule._replace(factor=factor) for rule, factor in zip(each.rules, factors, strict=True))
         rounds.append(each._replace(rules=rules, radius=radius))
     variances = tuple(map(tuple, table.reshape(-1, 64).tolist()))
-    return Collaborative(pilot=pilot, rounds=tuple(rounds), image=scene.shape[1:], variances=variances)
+    return Collaborative(pilot=pilot, rounds=tuple(rounds), image=info.shape[1:], variances=variances)
 
 
 METHOD = Method("Groups of similar patches filtered together: the best quality.", CollaborativeOptions, tune)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from tiledenoise.methods.base import Triple
+from tiledenoise.filter import Triple
 
 
 def patch_taps(radius: int, spread: float | None = None) -> tuple[float, ...]:

@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Method, Options, Scene, Triple, Whole, added, crop
+from tiledenoise.filter import Filter, ImageInfo, Triple, added, crop
+from tiledenoise.methods.base import Method, Options, Whole
 from tiledenoise.methods.geometry import half_window, nearness
 from tiledenoise.methods.nlm import Nlm
 from tiledenoise.methods.pilot import WaveletPilot
@@ -63,7 +64,7 @@ class Mhnlm(Filter):
         if not self.normal_factor:
             return final(noisy, origin, tally, guide)
         offsets = half_window(final.search, final.rounded)
-        return kernels.normals.aligned_nlm(
+        return kernels.nlm.normals.aligned_nlm(
             noisy,
             guide,
             offsets,
@@ -75,12 +76,12 @@ class Mhnlm(Filter):
         )
 
 
-def _band_filter(options: MhnlmOptions, scene: Scene, level: int, h: float) -> Nlm:
+def _band_filter(options: MhnlmOptions, info: ImageInfo, level: int, h: float) -> Nlm:
     """Blockwise NLM: a pair of patches votes for its pixels."""
     search = 5 if options.paper else 4 if level else 3
     return Nlm(
-        patch=scene.patch(3),
-        search=scene.search(search if scene.ndim > 1 else 3 * search),
+        patch=info.patch(3),
+        search=info.search(search if info.ndim > 1 else 3 * search),
         h=max(h * options.factor, 1e-9),
         allowance=2 * min(options.factor, 1) ** 2,
         votes=3 if options.paper else 2,
@@ -89,38 +90,36 @@ def _band_filter(options: MhnlmOptions, scene: Scene, level: int, h: float) -> N
     )
 
 
-def _decays(options: MhnlmOptions, scene: Scene) -> tuple[float, float, float]:
+def _decays(options: MhnlmOptions, info: ImageInfo) -> tuple[float, float, float]:
     """h for the finest bands, for the coarser ones, and for the second step."""
-    if scene.ndim == 1:
+    if info.ndim == 1:
         return 2.4, 1.2, 1.0
     if options.paper:
-        return 1.0, 1.0, 0.6 if scene.samples == 1 else 0.5
-    if scene.samples > 1:
+        return 1.0, 1.0, 0.6 if info.samples == 1 else 0.5
+    if info.samples > 1:
         return 1.0, 0.5, 0.45
-    if scene.level <= 15:
-        return (1.7, 0.5, 0.85) if scene.level == 5 else (1.45, 0.5, 0.72)
+    if info.level <= 15:
+        return (1.7, 0.5, 0.85) if info.level == 5 else (1.45, 0.5, 0.72)
     return 1.2, 0.85, 0.57
 
 
-def tune(options: MhnlmOptions, scene: Scene) -> Filter:
+def tune(options: MhnlmOptions, info: ImageInfo) -> Filter:
     """The paper preset keeps the published structure. Its constants, like the default's, are our own."""
     paper = options.paper
-    radius, search = options.radii(1, 12 if scene.ndim == 1 else 7 if paper or scene.level >= 50 else 6)
-    fine, coarse, h = _decays(options, scene)
-    bands = [
-        _band_filter(options, scene, level, coarse if level else fine) for level in range(options.levels)
-    ]
+    radius, search = options.radii(1, 12 if info.ndim == 1 else 7 if paper or info.level >= 50 else 6)
+    fine, coarse, h = _decays(options, info)
+    bands = [_band_filter(options, info, level, coarse if level else fine) for level in range(options.levels)]
     final = Nlm(
-        patch=scene.patch(radius),
-        search=scene.search(search),
+        patch=info.patch(radius),
+        search=info.search(search),
         h=max(h * options.factor, 1e-9),
         votes=0 if paper else 1,
         rounded=not paper and options.search_radius is None,
-        falloff=None if paper else 0.6 if scene.level <= 15 else 1.1,
-        self_weight=4 / 3 if paper else {5: 5, 10: 2, 15: 2}.get(scene.level, 1.6),
+        falloff=None if paper else 0.6 if info.level <= 15 else 1.1,
+        self_weight=4 / 3 if paper else {5: 5, 10: 2, 15: 2}.get(info.level, 1.6),
         self_is_relative=True,
     )
-    pilot = WaveletPilot(wavelet=options.wavelet, levels=tuple(bands), signal=scene.ndim == 1)
+    pilot = WaveletPilot(wavelet=options.wavelet, levels=tuple(bands), signal=info.ndim == 1)
     return Mhnlm(pilot=pilot, final=final, normal_factor=options.normal_factor, chroma=1 if paper else 0.5)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Method, Options, Scene, Triple, Whole, added
+from tiledenoise.filter import Filter, ImageInfo, Triple, added
+from tiledenoise.methods.base import Method, Options, Whole
 from tiledenoise.methods.geometry import half_window, nearness, patch_taps
 
 _SNAP = 0.01
@@ -58,7 +59,7 @@ class Nlem(Filter):
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
         terms = math.prod(map(sum, taps)) * len(tile)
-        return kernels.median.median(
+        return kernels.nlm.median.median(
             tile,
             half_window(self.search, self.rounded),
             taps,
@@ -73,41 +74,41 @@ class Nlem(Filter):
         )
 
 
-def _published(options: NlemOptions, scene: Scene) -> Nlem:
+def _published(options: NlemOptions, info: ImageInfo) -> Nlem:
     """h is 10 sigma on the sum over a patch, as for `nlm`. The regularisation starts at one 8-bit level."""
-    radius, search = options.radii(*((1, 5) if scene.ndim == 3 and not scene.frames else (3, 10)))
+    radius, search = options.radii(*((1, 5) if info.ndim == 3 and not info.frames else (3, 10)))
     return Nlem(
-        patch=scene.patch(radius),
-        search=scene.search(search),
-        h=10 / (2 * radius + 1 if scene.ndim == 2 else 7),
-        iterations=4 if scene.level <= 10 else 3,  # a heavy self weight slows the approach in light noise
-        epsilon=min(1 / scene.sigma, 1e6),
+        patch=info.patch(radius),
+        search=info.search(search),
+        h=10 / (2 * radius + 1 if info.ndim == 2 else 7),
+        iterations=4 if info.level <= 10 else 3,  # a heavy self weight slows the approach in light noise
+        epsilon=min(1 / info.sigma, 1e6),
     )
 
 
-def _tuned(options: NlemOptions, scene: Scene) -> Nlem:
-    if scene.ndim == 2 or scene.frames:
-        radii = (1 if scene.level <= (15 if scene.samples == 1 else 35) else 2, 5)
+def _tuned(options: NlemOptions, info: ImageInfo) -> Nlem:
+    if info.ndim == 2 or info.frames:
+        radii = (1 if info.level <= (15 if info.samples == 1 else 35) else 2, 5)
     else:
-        radii = (2, 12) if scene.ndim == 1 else (1, 2)
+        radii = (2, 12) if info.ndim == 1 else (1, 2)
     radius, search = options.radii(*radii)
     # The more terms a distance has, the less noise scatters it, and the sharper the weights can be.
-    terms = math.prod(2 * r + 1 for r in scene.patch(radius)) * scene.samples
+    terms = math.prod(2 * r + 1 for r in info.patch(radius)) * info.samples
     return Nlem(
-        patch=scene.patch(radius),
-        search=scene.search(search),
-        h=(2.9 if scene.ndim == 1 else 2.2) * terms**-0.25 * (25 / scene.level) ** 0.1,
+        patch=info.patch(radius),
+        search=info.search(search),
+        h=(2.9 if info.ndim == 1 else 2.2) * terms**-0.25 * (25 / info.level) ** 0.1,
         allowance=2.2 * min(options.factor, 1) ** 2,
         votes=True,
         rounded=options.search_radius is None,
-        falloff=0.3 if scene.ndim == 1 else 0.55,
+        falloff=0.3 if info.ndim == 1 else 0.55,
         iterations=2,
         epsilon=math.sqrt(terms) / 4,
     )
 
 
-def tune(options: NlemOptions, scene: Scene) -> Filter:
-    base = (_published if options.paper else _tuned)(options, scene)
+def tune(options: NlemOptions, info: ImageInfo) -> Filter:
+    base = (_published if options.paper else _tuned)(options, info)
     return base.model_copy(
         update={
             "h": max(base.h * options.factor, 1e-9),

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Method, Options, Positive, Scene, Triple, added
+from tiledenoise.filter import Filter, ImageInfo, Triple, added
+from tiledenoise.methods.base import Method, Options, Positive
 from tiledenoise.methods.geometry import half_window, nearness, patch_taps
 from tiledenoise.methods.nlem import Nlem, TopHalf
 
@@ -25,9 +26,9 @@ class KernelOptions(Options):
     def spread(self) -> float | None:
         return GAUSSIAN_SPREAD if self.kernel == "gaussian" else None
 
-    def decay_length(self, tuned: float, scene: Scene) -> float:
+    def decay_length(self, tuned: float, info: ImageInfo) -> float:
         """h in units of the noise, times `strength`: the user's if given, and otherwise `tuned`."""
-        return max(self.factor * (tuned if self.h is None else self.h / scene.sigma), 1e-9)
+        return max(self.factor * (tuned if self.h is None else self.h / info.sigma), 1e-9)
 
 
 class NlmOptions(KernelOptions):
@@ -75,7 +76,7 @@ class Nlm(Filter):
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
         terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
         offsets = half_window(self.search, self.rounded)
-        return kernels.nlm.nlm(
+        return kernels.nlm.means.nlm(
             tile,
             offsets,
             taps,
@@ -100,35 +101,35 @@ def _favour_luminance(tile: np.ndarray, chroma: float) -> np.ndarray:
     return guide
 
 
-def _tune_paper(options: NlmOptions, scene: Scene) -> Nlm:
+def _tune_paper(options: NlmOptions, info: ImageInfo) -> Nlm:
     """The paper's h is on the sum over a patch: 10 sigma. Signals and volumes get as much per pixel."""
-    radius, search = options.radii(*((1, 5) if scene.ndim == 3 and not scene.frames else (3, 10)))
-    patch = scene.patch(radius)
+    radius, search = options.radii(*((1, 5) if info.ndim == 3 and not info.frames else (3, 10)))
+    patch = info.patch(radius)
     terms = math.prod(sum(patch_taps(r, options.spread)) for r in patch)
-    h = options.decay_length(10 if scene.ndim == 2 else 10 / 7 * math.sqrt(terms), scene)
+    h = options.decay_length(10 if info.ndim == 2 else 10 / 7 * math.sqrt(terms), info)
     return Nlm(
         patch=patch,
-        search=scene.search(search),
+        search=info.search(search),
         h=h / math.sqrt(terms),
         spread=options.spread,
         self_is_relative=options.self_weight == "max",
     )
 
 
-def _default_radii(scene: Scene) -> tuple[int, int]:
+def _default_radii(info: ImageInfo) -> tuple[int, int]:
     """Heavier noise wants larger patches and more of them. More samples tell patches apart sooner."""
-    if scene.ndim == 1:
+    if info.ndim == 1:
         return 3, 16
-    if scene.ndim == 3 and scene.search(2)[0] and not scene.frames:
-        return 1 if scene.patch(1)[0] else 2, 2 if scene.level < 35 else 3
-    if scene.samples > 1:
-        return (1 if scene.level < 50 else 2), 4
-    return (1 if scene.level < 15 else 2 if scene.level < 50 else 3), (3 if scene.level < 35 else 4)
+    if info.ndim == 3 and info.search(2)[0] and not info.frames:
+        return 1 if info.patch(1)[0] else 2, 2 if info.level < 35 else 3
+    if info.samples > 1:
+        return (1 if info.level < 50 else 2), 4
+    return (1 if info.level < 15 else 2 if info.level < 50 else 3), (3 if info.level < 35 else 4)
 
 
-def _tune_default(options: NlmOptions, scene: Scene) -> Nlm:
-    radius, reach = options.radii(*_default_radii(scene))
-    patch, search, rounded = scene.patch(radius), scene.search(reach), options.search_radius is None
+def _tune_default(options: NlmOptions, info: ImageInfo) -> Nlm:
+    radius, reach = options.radii(*_default_radii(info))
+    patch, search, rounded = info.patch(radius), info.search(reach), options.search_radius is None
     shared: dict[str, Any] = {
         "patch": patch,
         "search": search,
@@ -138,29 +139,29 @@ def _tune_default(options: NlmOptions, scene: Scene) -> Nlm:
         "self_is_relative": options.self_weight == "max",
     }
     if options.h is not None:  # the textbook weight, so that h means what it does elsewhere
-        return Nlm(h=options.decay_length(0, scene), allowance=2, **shared)
+        return Nlm(h=options.decay_length(0, info), allowance=2, **shared)
     # Longer patches have steadier distances, and larger windows can afford to be choosy.
-    terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * scene.samples, 200)
+    terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * info.samples, 200)
     pairs = max(len(half_window(search, rounded)), 4)
-    if scene.ndim == 1:
+    if info.ndim == 1:
         allowance, falloff, own = 1.2, 0.6, 1.0
-    elif search[0] and not scene.frames:
+    elif search[0] and not info.frames:
         allowance, falloff, own = 1.6, 0.5, 0.3
     else:
-        allowance, falloff, own = 1.6, 0.55 if scene.level < 25 else 0.7, 0.45 if scene.level < 50 else 0.3
+        allowance, falloff, own = 1.6, 0.55 if info.level < 25 else 0.7, 0.45 if info.level < 50 else 0.3
     return Nlm(
-        h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, scene),
+        h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, info),
         allowance=allowance * min(options.factor, 1) ** 2,
         compact=True,
         falloff=falloff,
         self_weight=1 if options.self_weight else own,
-        chroma=0.6 if scene.samples in (3, 4) else 1,
+        chroma=0.6 if info.samples in (3, 4) else 1,
         **shared,
     )
 
 
-def tune(options: NlmOptions, scene: Scene) -> Filter:
-    mean = (_tune_paper if options.paper else _tune_default)(options, scene)
+def tune(options: NlmOptions, info: ImageInfo) -> Filter:
+    mean = (_tune_paper if options.paper else _tune_default)(options, info)
     return Nlem.mean_of_top_half(mean) if options.top_half else mean
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Triple, crop
+from tiledenoise.filter import Filter, Triple, crop
 from tiledenoise.methods.nlm import Nlm
 
 _Y, _X = 2, 3
@@ -68,7 +68,7 @@ class WaveletPilot(Filter):
         """Analyse along each axis, filter the bands, and synthesise. `path` has a 1 per high-pass."""
         if not axes:
             return self._filter_band(band, level, path)
-        bank, convolve, step = filter_bank(self.wavelet), kernels.wavelet.convolve, 2**level
+        bank, convolve, step = filter_bank(self.wavelet), kernels.nlm.wavelet.convolve, 2**level
         halves = (
             self._split(convolve(band, bank[k], step, axes[0]), level, axes[1:], (*path, k)) for k in (0, 1)
         )

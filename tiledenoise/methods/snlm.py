@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from tiledenoise import kernels
-from tiledenoise.methods.base import Filter, Method, Scene, Triple, added, crop
+from tiledenoise.filter import Filter, ImageInfo, Triple, added, crop
+from tiledenoise.methods.base import Method
 from tiledenoise.methods.geometry import half_window, patch_taps
 from tiledenoise.methods.nlm import KernelOptions, Nlm
 
@@ -60,19 +61,23 @@ class Separable(Filter):
             taps, decay = self._weights(axis, h, len(tile))
             samples, depth, height, width = tile.shape
             if axis == 2 and height == 1:
-                tile = kernels.nlm.nlm(tile, half_window((0, 0, self.search[2])), ([1], [1], taps), decay)
+                tile = kernels.nlm.means.nlm(
+                    tile, half_window((0, 0, self.search[2])), ([1], [1], taps), decay
+                )
                 continue
             # The kernel is quickest down columns, so the axis is put there.
             lines = (
                 (tile.reshape(samples, 1, depth, -1), tile)[axis]
                 if axis < 2
-                else kernels.lines.transpose(tile)
+                else kernels.nlm.separable.transpose(tile)
             )
-            lines = kernels.nlm.nlm(lines, half_window((0, self.search[axis], 0)), ([1], taps, [1]), decay)
+            lines = kernels.nlm.means.nlm(
+                lines, half_window((0, self.search[axis], 0)), ([1], taps, [1]), decay
+            )
             tile = (
                 (lines.reshape(samples, -1, height, width) if axis == 0 else lines)
                 if axis < 2
-                else kernels.lines.transpose(lines)
+                else kernels.nlm.separable.transpose(lines)
             )
         return tile
 
@@ -82,7 +87,7 @@ class Separable(Filter):
         for axis, h in zip(axes, self.h, strict=False):
             taps, decay = self._weights(axis, h, len(tile))
             lines = np.moveaxis(tile, axis + 1, 1)
-            results = kernels.lines.with_derivative(
+            results = kernels.nlm.separable.with_derivative(
                 lines.reshape(*lines.shape[:2], -1), taps, self.search[axis], decay
             )
             tile, derivative = (
@@ -119,44 +124,44 @@ class Separable(Filter):
         return self.model_copy(update={"bilateral": bilateral})
 
 
-def _bilateral(scene: Scene, radius: int, spatial: float, tonal: float) -> Nlm:
+def _bilateral(info: ImageInfo, radius: int, spatial: float, tonal: float) -> Nlm:
     """A bilateral filter is non-local means with patches of one pixel."""
-    search = scene.search(radius)
+    search = info.search(radius)
     return Nlm(
         patch=(0, 0, 0),
-        search=(0, *search[1:]) if scene.frames else search,
+        search=(0, *search[1:]) if info.frames else search,
         h=math.sqrt(2) * tonal,
         falloff=spatial / (radius + 0.5),
         rounded=True,
     )
 
 
-def _paper_bilateral(scene: Scene, strength: float) -> Nlm:
+def _paper_bilateral(info: ImageInfo, strength: float) -> Nlm:
     """The paper's cubics, in 8-bit units. Outside the range of their fit, they keep their end values."""
-    sigma = min(max(scene.sigma * strength, 5), 100)
+    sigma = min(max(info.sigma * strength, 5), 100)
     spatial = 2.5e-6 * sigma**3 - 3.4e-4 * sigma**2 + 0.021 * sigma + 0.46
     tonal = 2.8e-4 * sigma**3 - 0.088 * sigma**2 + 8 * sigma - 24
-    return _bilateral(scene, round(3 * spatial), spatial, max(strength, 1e-9) * tonal / sigma)
+    return _bilateral(info, round(3 * spatial), spatial, max(strength, 1e-9) * tonal / sigma)
 
 
-def tune(options: KernelOptions, scene: Scene) -> Filter:
+def tune(options: KernelOptions, info: ImageInfo) -> Filter:
     if options.paper:
         patch, search = options.radii(3, 10)
         first = later = (1.8 if options.spread else 2.1) / math.sqrt(sum(patch_taps(3, options.spread)))
-        bilateral = _paper_bilateral(scene, options.factor)
+        bilateral = _paper_bilateral(info, options.factor)
     else:
-        patch, search = options.radii(2, 5 if scene.ndim > 1 else 16)
-        first, later = (1.2 if scene.ndim > 1 else 1.5), (0.7 if scene.level > 5 else 0.5)
-        spatial = 0.6 if scene.level == 5 else 0.7 if scene.level < 50 else 0.85
-        bilateral = _bilateral(scene, 1 if scene.level < 25 else 2, spatial, 2.5 * max(options.factor, 1e-9))
+        patch, search = options.radii(2, 5 if info.ndim > 1 else 16)
+        first, later = (1.2 if info.ndim > 1 else 1.5), (0.7 if info.level > 5 else 0.5)
+        spatial = 0.6 if info.level == 5 else 0.7 if info.level < 50 else 0.85
+        bilateral = _bilateral(info, 1 if info.level < 25 else 2, spatial, 2.5 * max(options.factor, 1e-9))
     root = math.sqrt(sum(patch_taps(patch, options.spread)))
-    passes = (first, later, later)[: scene.ndim]
+    passes = (first, later, later)[: info.ndim]
     return Separable(
-        patch=scene.patch(patch),
-        search=scene.search(search),
-        h=tuple(options.decay_length(h * root, scene) / root for h in passes),
+        patch=info.patch(patch),
+        search=info.search(search),
+        h=tuple(options.decay_length(h * root, info) / root for h in passes),
         spread=options.spread,
-        bilateral=bilateral if scene.ndim > 1 else None,
+        bilateral=bilateral if info.ndim > 1 else None,
     )
 
 

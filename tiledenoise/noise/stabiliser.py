@@ -43,17 +43,4 @@ class Stabiliser(BaseModel):
     def forward(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write `values` in units of the noise to float32 `out`. Missing values give anything."""
         real = self.precision(values)
-        kernels.units.forward(values, real(self.centre), real(1 / self.sigma), MOST_UNITS, out)
-
-    def change(self, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """What to add to `values`, given in noise units `before` and `after` filtering. May reuse `after`.
-
-        Adding a change, instead of mapping back, leaves untouched pixels exact in every dtype.
-        """
-        real = self.precision(values)
-        change = np.subtract(after, before, out=after)
-        change = np.multiply(change, real(self.sigma), dtype=real, out=change if real is np.float32 else None)
-        if self.floor is not None:
-            fall = np.subtract(real(self.floor), values, dtype=real)
-            np.maximum(change, fall, out=change, where=fall <= 0)
-        return change
+        kernels.pixels.units.forward(values, real(self.centre), real(1 / self.sigma), MOST_UNITS, out)

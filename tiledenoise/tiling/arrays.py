@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tiledenoise.tiling.layout import check_raster, infer_axes
+from tiledenoise.tiling.grid.layout import check_raster, infer_axes
 from tiledenoise.tiling.raster import Raster, is_lazy
 
 _DIMENSIONS = {

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, Self
@@ -25,14 +26,19 @@ def active_client() -> Any:
 
 
 class Workers:
-    """`count` local threads (all cores if None), or the cluster behind `client`. A context manager."""
+    """`count` local threads (all cores if None), or the cluster behind `client`. A context manager.
 
-    def __init__(self, count: int | None = None, client: Any = None) -> None:
+    Another thread sets `stop` to end a file job at its next tile.
+    """
+
+    def __init__(
+        self, count: int | None = None, client: Any = None, stop: threading.Event | None = None
+    ) -> None:
         if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer)):
             raise TypeError(f"workers={count!r} must be a whole number of threads")
         if count is not None and not 1 <= count <= MOST_WORKERS:
             raise ValueError(f"workers={count} must be between 1 and {MOST_WORKERS}")
-        self.client = client
+        self.client, self.stop = client, stop or threading.Event()
         self._threads = int(count or available_cores())
         self._pool = futures.ThreadPoolExecutor(self._threads, "tiledenoise")
 
@@ -56,6 +62,21 @@ class Workers:
         import dask
 
         return dask.compute(*tasks, scheduler=self._pool if self.client is None else self.client)
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`function` of each item, in order. Later ones are computed while the caller stores earlier ones."""
+        if self.stop.is_set():
+            raise InterruptedError("stopped")
+        if self.client is None and self.count == 1:
+            yield from map(function, items)
+            return
+        tasks = [self.submit(function, item) for item in items]
+        try:
+            yield from (task.result() for task in tasks)
+        finally:
+            running = [task for task in tasks if not task.cancel()]
+            if self.client is None:
+                futures.wait(running)
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
         """Yield (item, result) as they finish, with just enough tasks in flight that no worker idles."""

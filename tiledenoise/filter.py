@@ -1,0 +1,134 @@
+"""What a filter is: a function from a padded tile to a tile, tuned to what is known of the image."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
+
+if TYPE_CHECKING:
+    from tiledenoise.noise.spectrum import Spectrum
+
+Triple = tuple[int, int, int]
+"""Along Z, Y and X. A signal lies along X, and an image along Y and X."""
+
+LEVELS = (5, 10, 15, 25, 35, 50, 75)
+"""The values that `ImageInfo.level` takes."""
+
+
+@dataclass(frozen=True)
+class ImageInfo:
+    """All that a method knows of the image. Tiles reach it in units of the noise, whose variance is 1."""
+
+    ndim: int
+    samples: int = 1
+    level: int = 25
+    """How noisy the image is: the sigma that would do as much harm to an ordinary 8-bit photograph."""
+    sigma: float = 1.0
+    """The noise in the image's own units, for options and published constants that are given in them."""
+    z_step: float = 1.0
+    """The distance between planes, in pixels."""
+    frames: int = 0
+    """If not 0, Z is time: search this many frames either way, with patches that lie within one."""
+    shape: Triple = (2**40, 2**40, 2**40)
+    """The whole image's. Beyond it, tiles hold its mirror image."""
+    halvings: int = 0
+    """How often the image has been halved. Each time doubles the halo, so a simpler filter may do."""
+    spectrum: "Spectrum | None" = None
+    """How the noise is spread over frequencies and colour samples, if it is not white."""
+
+    def variances(self, size: int) -> np.ndarray:
+        """The noise's variance in each coefficient of a patch's orthonormal DCT, as (S, size, size)."""
+        if self.spectrum is None:
+            return np.ones((self.samples, size, size))
+        return self.spectrum.dct_variances(size)
+
+    def patch(self, radius: int) -> Triple:
+        """A patch radius along each axis."""
+        depth = 0 if self.ndim < 3 or self.frames else min(radius, int(radius / self.z_step + 0.4))
+        return (depth, radius if self.ndim > 1 else 0, radius)
+
+    def search(self, radius: int) -> Triple:
+        """A search radius along each axis."""
+        depth = 0 if self.ndim < 3 else min(radius, int(radius / self.z_step + 0.5))
+        return (self.frames or depth, radius if self.ndim > 1 else 0, radius)
+
+
+class Filter(BaseModel):
+    """A method with every value settled: a function from a padded tile to a tile.
+
+    A pixel's result must depend on its surroundings and its place in the image alone, bit for bit. Filters
+    are stored in resume records by class name and fields.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    needs_fit: ClassVar[bool] = False
+    """Whether the filter has a global step: `measure` on sample blocks, then `fitted`."""
+
+    @property
+    def halo(self) -> Triple:
+        """How far the filter reads, summed over its stages."""
+        raise NotImplementedError
+
+    @property
+    def buffers(self) -> float:
+        """How many arrays of the padded tile's size a call holds at once, for the plan's memory."""
+        return 1
+
+    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
+        """Filter a finite, contiguous float32 (S, Z, Y, X) tile, leaving it as it is.
+
+        Returns a new float32 array that lacks the halo. `origin` is where that result starts in the image,
+        and can be negative. Counts added to `tally` end up in the report.
+        """
+        raise NotImplementedError
+
+    def measure(self, tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """Float64 sums over the `valid` pixels of a padded tile. `valid` lacks the halo."""
+        raise NotImplementedError
+
+    def fitted(self, sums: np.ndarray) -> Self:
+        """This filter with its global values taken from the total of `measure`."""
+        raise NotImplementedError
+
+    def with_finish(self, factor: float) -> Self:
+        """This filter with a factor, which SURE chooses, on the smoothing of any post-filter."""
+        return self
+
+
+def _kinds(base: type[Filter]) -> dict[str, type[Filter]]:
+    kinds = {base.__name__: base}
+    for kind in base.__subclasses__():
+        kinds |= _kinds(kind)
+    return kinds
+
+
+def _load(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    fields = dict(value)
+    if (kind := _kinds(Filter).get(fields.pop("kind", ""))) is None:
+        raise ValueError(f"unknown filter {value.get('kind')!r}")
+    return kind(**fields)
+
+
+AnyFilter = Annotated[
+    Filter,
+    BeforeValidator(_load),
+    PlainSerializer(lambda value: {"kind": type(value).__name__, **value.model_dump(mode="json")}),
+]
+"""For a field that holds a filter of any class, and keeps that class through JSON."""
+
+
+def crop(tile: np.ndarray, margin: Triple) -> np.ndarray:
+    """A view of a tile without `margin` on both sides of its last three axes."""
+    z, y, x = (slice(m, n - m) for m, n in zip(margin, tile.shape[-3:], strict=True))
+    return tile[..., z, y, x]
+
+
+def added(*radii: Triple) -> Triple:
+    """The halo of stages that run one after another."""
+    z, y, x = (sum(along) for along in zip(*radii, strict=True))
+    return (z, y, x)

@@ -1,0 +1,222 @@
+"""The images of a TIFF file."""
+
+import json
+import math
+import re
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, Image, Metadata, Step, distinct_axes, make_image
+from tiledenoise.io.formats.tiff import imagej, ome, pages, tags
+from tiledenoise.io.formats.tiff.files import Files
+from tiledenoise.io.limits import check_image, check_length
+from tiledenoise.io.metadata import geo, omexml, palette
+from tiledenoise.io.pixels.reopen import reopenable
+from tiledenoise.io.pixels.sources import Converted, Raw, rearranged
+from tiledenoise.tiling.raster import Source
+
+_ASSOCIATED = {"thumbnail", "label", "macro", "overview", "map", "preview", "probability"}
+_REDUCED, _MASK, _PALETTE, _MOSAIC = 1, 4, 3, 32803
+
+
+def read(path: str) -> Dataset:
+    return reopenable(_read, path)
+
+
+def _read(path: str) -> Dataset:
+    if path.lower().endswith(".ome"):
+        path = ome.first_tiff(path)
+    with Files() as files:
+        tiff = files.open(path)
+        dataset = _read_ome(files, path) if tiff.is_ome else None
+        dataset = dataset or _read_series(files, path)
+    notes = [f"the TIFF has a fault that was passed over: {error}" for error in files.errors[:3]]
+    used = dict.fromkeys([*files.opened, *dataset.files])
+    return replace(dataset, files=tuple(used), notes=(*dataset.notes, *notes))
+
+
+def read_record(path: str) -> Any:
+    with Files() as files:
+        return json.loads(files.open(path).pages.first.tags.valueof(tags.RECORD, "null"))
+
+
+def _read_ome(files: Files, path: str) -> Dataset | None:
+    document = ome.Document(files, path)
+    images: list[Image] = []
+    notes = []
+    for position, element in enumerate(omexml.children(document.root, "Image")):
+        layout = ome.layout(document, element)
+        if layout is None:
+            continue
+        planes, shape, axes = layout
+        file, first = next(filter(None, planes))
+        files.open(file)
+        key = first.keyframe
+        meta = omexml.metadata(element, _metadata(path, key))
+        meta = replace(meta, levels=1 + len(key.subifds or ()), native={**meta.native, "ome": position})
+        pixels = pages.stack(planes, shape)
+        images.append(_image(path, str(len(images)), key, pixels, axes, meta, None))
+        if blank := planes.count(None):
+            notes.append(
+                f"{blank} planes of image {images[-1].name} were never stored, and are taken as zeros"
+            )
+    if len(images) == 1 and len(stored := files.open(path).pages) == 2:
+        second = stored[1].aspage()
+        images = [_masked(files, path, images[0], [second] if second.subfiletype & _MASK else [])]
+    if len(files.opened) > 1:
+        notes.append(f"the source is one OME-TIFF in {len(files.opened)} files, which are denoised together")
+    native = {"ome": omexml.serialise(document.root)}
+    return (
+        Dataset(path, "OME-TIFF", tuple(images), (document.master,), tuple(notes), native) if images else None
+    )
+
+
+def _read_series(files: Files, path: str) -> Dataset:
+    tiff = files.opened[path]
+    _metadata(path, tiff.pages.first)
+    masks = [series for series in tiff.series if series.keyframe.subfiletype & _MASK]
+    found = [
+        each for series in tiff.series if series not in masks and series.size for each in _separate(series)
+    ]
+    real = [series for series in found if not _is_associated(series)] or found
+    if not real:
+        raise ValueError(f"{storage.redact(path)} holds no image")
+    images: list[Image] = []
+    notes: list[str] = []
+    if left := [series.name or "preview" for series in found if series not in real and _is_named(series)]:
+        notes.append(f"left out, as they are not image data: {', '.join(left)}")
+    is_imagej = real[0].kind == "imagej"
+    if tiff.is_imagej:
+        imagej.check_whole(path, tiff, real)
+    for series in real:
+        key, meta = series.keyframe, _metadata(path, series.keyframe)
+        located, nodata, sidecars = geo.sidecars(path, meta.geo)
+        meta = replace(
+            meta, title=series.name, geo=located, levels=1 + len(series.levels) - len(_separate(series))
+        )
+        meta = imagej.metadata(tiff, meta) if is_imagej else _described(tiff, key, meta)
+        axes = _axes(series, meta, notes)
+        pixels = _pixels(files, path, series, _nodata(key, nodata) or 0)
+        image = _image(path, str(len(images)), key, pixels, axes, meta, nodata)
+        images.append(_masked(files, path, image, [mask.keyframe for mask in masks]))
+    kind = "ImageJ TIFF" if is_imagej else "GeoTIFF" if geo.is_located(images[0].meta.geo) else "TIFF"
+    return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(sidecars), tuple(notes))
+
+
+def _separate(series: Any) -> list[Any]:
+    """tifffile takes any image of half the size for a pyramid level, even if nothing marks it as one."""
+    unmarked = (
+        level for level in series.levels[1:] if not (level.keyframe.is_tiled or _is_associated(level))
+    )
+    return [series, *unmarked] if series.kind == "generic" else [series]
+
+
+def _is_named(series: Any) -> bool:
+    return series.name.lower() in _ASSOCIATED and series.kind != "shaped"
+
+
+def _is_associated(series: Any) -> bool:
+    """Whether it is a lower resolution, a slide's label or the like."""
+    return _is_named(series) or bool(series.keyframe.subfiletype & _REDUCED)
+
+
+def _metadata(path: str, key: Any) -> Metadata:
+    if key.dtype is None:
+        raise ValueError(f"{storage.redact(path)} has samples of a kind that cannot be read")
+    check_image(path, key.shape, key.dtype)
+    if key.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(key.compression, "name", key.compression)
+        raise ValueError(f"{storage.redact(path)} is compressed with {name}, for which there is no decoder")
+    if key.photometric == _MOSAIC:
+        raise ValueError(f"{storage.redact(path)} is a raw colour mosaic: demosaic it first")
+    return tags.metadata(key)
+
+
+def _described(tiff: Any, key: Any, meta: Metadata) -> Metadata:
+    """With what the description and the makers' own tags say."""
+    steps, native = dict(meta.steps), dict(meta.native)
+    if tiff.is_svs and (size := re.search(r"\|\s*MPP\s*=\s*(\d*\.?\d+)", key.description)):
+        steps = dict.fromkeys("YX", Step(float(size[1]), "micrometer"))
+    elif tiff.is_lsm:
+        sizes = {axis: tiff.lsm_metadata.get(f"VoxelSize{axis}") for axis in "ZYX"}
+        steps = {axis: Step(size * 1e6, "micrometer") for axis, size in sizes.items() if size}
+    # A description by which readers recognise a layout would misdescribe the file that we write.
+    if tiff.is_svs:
+        native["description"] = "|".join(key.description.split("|")[1:])
+    elif not tiff.flags - {"uniform", "geotiff", "gdal", "volumetric", "fei", "sem"}:
+        native["description"] = key.description
+    elif tiff.is_shaped and key.description.startswith("{"):
+        entries = json.loads(key.description)
+        native["shaped"] = {k: v for k, v in entries.items() if k not in ("shape", "axes", "truncated")}
+    return replace(meta, steps=steps, native=native)
+
+
+def _axes(series: Any, meta: Metadata, notes: list[str]) -> str:
+    """Grey pages that the file does not explain are a volume. Other such pages are separate images."""
+    axes = series.axes.upper()
+    if "X" not in axes:
+        return ""
+    unknown = [axis for axis, length in zip(axes, series.shape, strict=True) if axis in "IQ" and length > 1]
+    volume = re.fullmatch("[IQ]YX", axes) and not geo.is_located(meta.geo)
+    if unknown:
+        taken = "slices of a volume" if volume else "separate images"
+        notes.append(f"the file does not say what its pages are: unless --axes is given, they are {taken}")
+    return "ZYX" if volume else distinct_axes(axes)
+
+
+def _pixels(files: Files, path: str, series: Any, fill: float = 0) -> Source:
+    key = series.keyframe
+    if pages.is_raw(key) and series.dataoffset is not None:  # in one piece, perhaps with one directory
+        offset, dtype = series.dataoffset, key.dtype.newbyteorder(key.parent.byteorder)
+        check_length(path, offset + math.prod(series.shape) * dtype.itemsize, key.parent.filehandle.size)
+        return Raw(path, offset, series.shape, dtype)
+    planes = [None if page is None else (files.path_of(page, path), page) for page in series]
+    return pages.stack(planes, series.shape, fill)
+
+
+def _nodata(key: Any, stated: str | None) -> float | None:
+    return geo.nodata_value(stated or key.tags.valueof(geo.GDAL_NODATA), key.dtype)
+
+
+def _image(
+    path: str, name: str, key: Any, pixels: Source, axes: str, meta: Metadata, stated: str | None
+) -> Image:
+    nodata, colormap, mask = _nodata(key, stated), tags.colormap(key), None
+    if colormap is None:
+        if key.bitspersample in (2, 4) and key.samplesperpixel == 1:
+            meta = replace(meta, colormap=palette.grey_ramp(key.bitspersample, key.photometric == 0))
+    elif key.photometric != _PALETTE or key.is_imagej or key.is_ome or palette.is_ramp(colormap):
+        meta = replace(meta, colormap=colormap)
+    else:
+        indices, table = pixels, (colormap >> 8).astype(np.uint8)
+        pixels = palette.colours(path, indices, table, georeferenced=geo.is_located(meta.geo))
+        coloured = axes + "S" * (len(pixels.shape) - len(axes))
+        if nodata is not None:
+            mask = rearranged(Converted(indices, partial(np.equal, nodata)), axes, coloured)
+        axes, nodata, meta = (
+            coloured,
+            None,
+            replace(meta, photometric="rgb" if "S" in coloured else "minisblack"),
+        )
+    if not meta.channels:
+        meta = replace(meta, channels=geo.bands(meta.geo, key.samplesperpixel))
+    alpha = tags.alpha(key, meta.geo) if "S" in axes else ()
+    return make_image(name, pixels, axes, meta, nodata=nodata, mask=mask, alpha=alpha)
+
+
+def _masked(files: Files, path: str, image: Image, internal: list[Any]) -> Image:
+    """With the mask that GDAL would apply: a page of the file, or else a .msk file beside it."""
+    candidates = [(path, page) for page in internal]
+    beside = storage.sibling(path, storage.name(path) + ".msk")
+    if not candidates and storage.can_list(path) and storage.exists(beside):
+        candidates = [(beside, files.open(beside).pages.first)]
+    for file, page in candidates:
+        if all(image.sizes.get(axis) == length for axis, length in zip(page.axes, page.shape, strict=True)):
+            missing = Converted(pages.stack([(file, page)], page.shape), np.logical_not)
+            return image.with_raster(mask=rearranged(missing, page.axes, image.raster.axes))
+    return image

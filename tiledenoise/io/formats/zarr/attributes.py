@@ -1,0 +1,88 @@
+"""An image's metadata as Zarr attributes: all under our own key, and georeferencing as GeoZarr has it."""
+
+import base64
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io.dataset import Channel, Image, Metadata, Step, Tag
+from tiledenoise.io.formats.zarr.tree import Json
+from tiledenoise.io.metadata import geo
+
+KEY, FORMAT = "tiledenoise_image", 1
+_BINARY = ("icc", "exif", "xmp")
+_PLAIN = ("title", "photometric", "premultiplied", "dpi", "orientation")
+_CONVENTIONS = {
+    "spatial:": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4",
+    "proj:": "f17cb550-5864-4468-aeb7-f3180cfb622f",
+}
+_NAMES = {"S": "sample", "C": "c"}
+
+
+def dimension_names(axes: str) -> list[str]:
+    return [_NAMES.get(axis, axis.lower()) for axis in axes]
+
+
+def encode(image: Image, axes: str, mask: str | None) -> Json:
+    """For an image stored with `axes`, whose mask lies at the relative path `mask`."""
+    meta, raster = image.meta, image.raster
+    described = {
+        "format": FORMAT,
+        "axes": axes,
+        "nodata": None if raster.nodata is None else str(raster.nodata),
+        "alpha": raster.alpha,
+        "mask": mask,
+        "steps": {axis: step._asdict() for axis, step in meta.steps.items()},
+        "channels": [channel._asdict() for channel in meta.channels],
+        "colormap": None if meta.colormap is None else meta.colormap.tolist(),
+        "geotiff": geo.with_gdal_items(meta.geo, geo.gdal_items(meta.geo)),
+        **{name: getattr(meta, name) for name in _PLAIN},
+        **{name: base64.b64encode(getattr(meta, name) or b"").decode() for name in _BINARY},
+    }
+    return {KEY: {name: value for name, value in described.items() if value}} | _geozarr(meta)
+
+
+def _geozarr(meta: Metadata) -> Json:
+    attributes: Json = {}
+    if matrix := geo.transform(meta.geo):
+        attributes |= {"spatial:dimensions": ["y", "x"], "spatial:transform": matrix}
+    if code := geo.epsg(meta.geo):
+        attributes["proj:code"] = f"EPSG:{code}"
+    used = [
+        {"name": name, "uuid": uuid} for name, uuid in _CONVENTIONS.items() if name in " ".join(attributes)
+    ]
+    return attributes | ({"zarr_conventions": used} if used else {})
+
+
+def geozarr_tags(attributes: Json) -> tuple[Tag, ...]:
+    matrix, code = attributes.get("spatial:transform"), str(attributes.get("proj:code", ""))
+    if not matrix:
+        return ()
+    if attributes.get("spatial:registration") == "node":
+        matrix = geo.from_centres(*matrix[:6])
+    crs = (
+        geo.epsg_tags(int(code[5:]))
+        if code.startswith("EPSG:")
+        else geo.crs_tags(attributes.get("proj:wkt2", ""))
+    )
+    return (*geo.transform_tags(matrix[:6]), *crs)
+
+
+def described(attributes: Json) -> Json:
+    entry = attributes.get(KEY)
+    return entry if isinstance(entry, dict) and entry.get("format") == FORMAT else {}
+
+
+def decode(entry: Json, meta: Metadata) -> Metadata:
+    """`meta` with what `encode` stored."""
+    changes: dict[str, Any] = {name: entry[name] for name in _PLAIN if name in entry}
+    changes |= {name: base64.b64decode(entry[name]) for name in _BINARY if name in entry}
+    if "colormap" in entry:
+        changes["colormap"] = np.array(entry["colormap"], np.uint16)
+    if "geotiff" in entry:
+        changes["geo"] = tuple(Tag(*tag) for tag in entry["geotiff"])
+    if entry:
+        changes["steps"] = {axis: Step(**step) for axis, step in entry.get("steps", {}).items()}
+        changes["channels"] = tuple(Channel(**channel) for channel in entry.get("channels", ()))
+    return replace(meta, **changes)

@@ -1,0 +1,170 @@
+"""Zarr targets. Workers store the full resolution. The last step adds the rest, ending with the root."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.formats.zarr import layouts, ngff, tree
+from tiledenoise.io.formats.zarr.array import ChunkArray
+from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of, fill_of, open_with_zarr
+from tiledenoise.io.formats.zarr.mirror import Mirror
+from tiledenoise.io.formats.zarr.tree import Node
+from tiledenoise.io.pixels import pyramid, streaming
+from tiledenoise.io.pixels.regions import Map, in_batches
+from tiledenoise.io.pixels.sources import rearranged
+from tiledenoise.io.writer import METADATA, RECORD_KEY, Output, StoredArray, Writer
+from tiledenoise.tiling.raster import Raster
+
+_SAMPLE_EDGE = 1024
+_FILES_PER_TASK = 64
+
+
+class ZarrWriter(Writer):
+    name = "Zarr"
+    is_store = True
+    keeps = METADATA
+
+    def check(self) -> None:
+        dataset, version = self.dataset, self.options.ome_zarr_version or "0.5"
+        source = dataset.native.get("zarr")
+        if dataset.kind == "OME-Zarr":
+            self.layout = Mirror(dataset, version).layout(self.dtypes)
+            if self.options.pyramid is not None:
+                self.notes.append("an OME-Zarr source keeps its own resolution levels")
+        elif storage.name(self.target).lower().endswith(".ome.zarr"):
+            for image in dataset.images:
+                if layouts.ome_axes(image) is None:
+                    reason = f"has only T, C and Z for the axes {image.raster.axes} as OME-Zarr"
+                    self.refuse(reason, "write .zarr instead")
+            self.keeps = METADATA - {"coordinates"}
+            self.layout = layouts.new_ome(dataset, self.dtypes, version, self.options.pyramid)
+        elif source and not source.nodes[""].is_array and (dataset.kind != "Zarr" or not dataset.left_out):
+            self.layout = Mirror(dataset, None).layout(self.dtypes)
+        else:
+            self.layout = layouts.plain(dataset)
+
+    def _array(self, path: str, number: int, name: str, shape: tuple[int, ...], dtype: Any) -> ChunkArray:
+        tile = self.options.tile_edges(self.dataset.images[number].raster.axes)
+        # Samples that OME-Zarr stores as channels are chunked one by one, as viewers expect.
+        place = self.layout.images[number]
+        axes = place.axes if place.group is None else place.axes.replace("S", "C")
+        return ChunkArray.for_image(storage.join(path, name), shape, dtype, axes, self.layout.version, tile)
+
+    def arrays(self, path: str) -> list[StoredArray]:
+        arrays = []
+        for number, (image, place) in enumerate(zip(self.dataset.images, self.layout.images, strict=True)):
+            array = self._array(storage.locate(path), number, *place.levels[0][:2], self.dtypes[number])
+            arrays.append(rearranged(array, place.axes, image.raster.axes))
+        return arrays
+
+    def write(self, output: Output) -> None:
+        layout, path = self.layout, output.path
+        nodes = {
+            name: tree.group(copy.deepcopy(held), layout.version) for name, held in layout.groups.items()
+        }
+        for number in range(len(layout.images)):
+            self._write_levels(output, number, nodes)
+        for name, (origin, dimensions) in layout.copies.items():
+            nodes[name] = self._copy_array(origin, storage.join(path, name), dimensions, output.map)
+        for finer, level in layout.labels:
+            nodes[level.name] = self._add_label_level(output, finer, nodes[finer], level)
+        _copy_files(
+            [
+                (storage.join(self.dataset.source, old), storage.join(path, new))
+                for new, old in layout.files.items()
+            ]
+        )
+        for name, text in layout.texts.items():
+            storage.write_bytes(storage.join(path, name), text.encode())
+        # xarray could not save an attribute that is a mapping to netCDF.
+        record = output.record_text if self.dataset.kind == "xarray Zarr" else output.record
+        nodes[""] = Node(nodes[""].document, nodes[""].attributes | {RECORD_KEY: record})
+        members = [name for name in nodes if name]
+        storage.each(path, lambda name: tree.save(storage.join(path, name), nodes[name]), members)
+        tree.save(path, tree.consolidate(path, nodes) if layout.consolidated else nodes[""])
+
+    def _write_levels(self, output: Output, number: int, nodes: dict[str, Node]) -> None:
+        place, source, dtype = (
+            self.layout.images[number],
+            self.dataset.images[number].raster,
+            self.dtypes[number],
+        )
+        mask = None if source.mask is None else rearranged(source.mask, source.axes, place.axes)
+        raster = replace(source, axes=place.axes, mask=mask)
+        for depth, level in enumerate(place.levels):
+            array = self._array(output.path, number, level.name, level.shape, dtype)
+            if depth == 0:
+                full = raster = replace(raster, pixels=array)
+            else:
+                finer = raster if all(map(int.__ge__, raster.pixels.shape, level.shape)) else full
+                scratch = storage.join(output.scratch, "levels", str(number), str(depth))
+                raster = pyramid.reduced(finer, level.shape, scratch, output.map, array)
+            nodes[level.name] = array.node(level.attributes, level.dimensions, level.fill)
+            if level.mask and raster.mask is not None:
+                kind = bool if place.group is None else np.uint8
+                stored = self._array(output.path, number, level.mask, raster.mask.shape, kind)
+                streaming.copy(raster.mask, stored, output.map)
+                nodes[level.mask] = stored.node({}, level.dimensions)
+        if place.group is not None:
+            ngff.complete_windows(nodes[place.group].attributes, _sample(raster), raster.nodata)
+
+    def _add_label_level(self, output: Output, name: str, node: Node, level: layouts.Level) -> Node:
+        tree.save(storage.join(output.path, name), node)
+        finer = ZarrPixels(storage.join(output.path, name), node)
+        path, chunks = storage.join(output.path, level.name), list(map(min, finer.chunks, level.shape))
+        array = ChunkArray(path, level.shape, finer.dtype, chunks, version=self.layout.version)
+        streaming.copy(pyramid.Nearest(finer, level.shape), array, output.map)
+        return array.node({}, level.dimensions)
+
+    def _copy_array(self, name: str, target: str, dimensions: Any, map: Map) -> Node:
+        node, version = self.dataset.native["zarr"].nodes[name], self.layout.version
+        origin = storage.join(self.dataset.source, name)
+        if node.version == version and storage.can_list(origin):
+            keys = [key for key, _, _ in storage.walk(origin) if key not in tree.DOCUMENTS]
+            pairs = [(storage.join(origin, key), storage.join(target, key)) for key in keys]
+            groups = (
+                pairs[start : start + _FILES_PER_TASK] for start in range(0, len(pairs), _FILES_PER_TASK)
+            )
+            list(in_batches(map, _copy_files, groups))
+            names = {"dimension_names": dimensions} if dimensions and version == 3 else {}
+            return Node(node.document | names, node.attributes)
+        if dtype_of(node).kind not in "biuf" or not node.shape or not all(node.shape):
+            return _convert_with_zarr(origin, target, version)
+        pixels = ZarrPixels(origin, node)
+        array = ChunkArray(target, pixels.shape, pixels.dtype, pixels.chunks, version=version)
+        streaming.copy(pixels, array, map)
+        return array.node(node.attributes, dimensions, fill_of(node))
+
+
+def _copy_files(pairs: list[tuple[str, str]]) -> None:
+    for origin, target in pairs:
+        storage.write_bytes(target, storage.read_bytes(origin))
+
+
+def _convert_with_zarr(origin: str, target: str, version: Any) -> Node:
+    """For what is not pixels: text, scalars and the like."""
+    import zarr
+
+    array, options = open_with_zarr(origin), storage.driver_options(target)
+    kind = str if array.dtype.kind in "OT" else array.dtype
+    create = partial(zarr.create_array, options.pop("path"), storage_options=options or None, overwrite=True)
+    create(shape=array.shape, dtype=kind, attributes=dict(array.attrs), zarr_format=version)[...] = array[...]
+    node = tree.load(target)
+    assert node is not None
+    return node
+
+
+def _sample(raster: Raster) -> np.ndarray:
+    """The middle of each channel, with channels first."""
+    edges = {"Z": 8, "Y": _SAMPLE_EDGE, "X": _SAMPLE_EDGE}
+    region, channels = [], "C" if "C" in raster.axes else "S"
+    count = dict(zip(raster.axes, raster.pixels.shape, strict=True)).get(channels, 1)
+    for axis, length in zip(raster.axes, raster.pixels.shape, strict=True):
+        size = length if axis == channels else min(length, max(1, edges.get(axis, 1) // (1 + count // 8)))
+        region.append(slice((length - size) // 2, (length - size) // 2 + size))
+    values = np.asarray(raster.pixels[tuple(region)])
+    return np.moveaxis(values, raster.axes.index(channels), 0) if channels in raster.axes else values[None]

@@ -1,0 +1,1 @@
+"""Plumbing between stored bytes and arrays, for every format."""

@@ -1,0 +1,172 @@
+"""Lower resolutions of a result: means of the valid pixels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Image
+from tiledenoise.io.formats.zarr.array import scratch_array
+from tiledenoise.io.pixels.regions import BLOCK_BYTES, Map, Shape, whole
+from tiledenoise.io.pixels.sources import Pixels
+from tiledenoise.io.pixels.streaming import copy
+from tiledenoise.tiling.raster import Raster, Region
+
+LARGE = 1024
+"""An image with a longer side than this gets a pyramid where the format has one."""
+_TOP = 512
+
+
+def level_count(image: Image, wanted: bool | None) -> int:
+    """Enough levels, each half the last, to fit a screen, and no fewer than the source has."""
+    side = max(image.sizes.get(axis, 1) for axis in "YX")
+    if wanted is False or (wanted is None and side <= LARGE and image.meta.levels == 1):
+        return 1
+    halvings = max(1, image.meta.levels - 1, math.ceil(math.log2(side / _TOP)))
+    return 1 + min(halvings, math.ceil(math.log2(side)))
+
+
+def level_shape(shape: Sequence[int], axes: str, level: int) -> Shape:
+    return tuple(-(-n // 2**level) if axis in "YX" else n for axis, n in zip(axes, shape, strict=True))
+
+
+def _edges(part: slice, length: int, count: int) -> np.ndarray:
+    """Where the bins in `part` start, and the last ends, when `length` pixels go into `count` bins."""
+    bins, factor = np.arange(part.start, part.stop + 1), max(1, round(length / count))
+    if length // factor <= count <= -(-length // factor):
+        return np.minimum(bins * factor, length)
+    return bins * length // count
+
+
+def _sums(values: np.ndarray, edges: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    for axis, bounds in enumerate(edges):
+        if len(bounds) - 1 == values.shape[axis]:
+            continue
+        widths, before = np.diff(bounds), (slice(None),) * axis
+        if (widths[:-1] != widths[0]).any() or widths[-1] > widths[0]:
+            values = np.add.reduceat(values, bounds[:-1] - bounds[0], axis, dtype)
+            continue
+        total = values[(*before, slice(0, None, widths[0]))].astype(dtype)
+        for offset in range(1, widths[0]):
+            part = values[(*before, slice(offset, None, widths[0]))]
+            total[(*before, slice(0, part.shape[axis]))] += part
+        values = total
+    return values.astype(dtype, copy=False)
+
+
+def _firsts(values: np.ndarray, edges: Sequence[np.ndarray]) -> np.ndarray:
+    return values[np.ix_(*(bounds[:-1] - bounds[0] for bounds in edges))]
+
+
+class _Binned(Pixels):
+    def __init__(self, source: Any, shape: Sequence[int]) -> None:
+        super().__init__(shape, source.dtype, [1] * len(shape))
+        self.source = source
+
+    def _bins(self, region: Region) -> tuple[list[np.ndarray], Region]:
+        edges = [_edges(*axis) for axis in zip(region, self.source.shape, self.shape, strict=True)]
+        return edges, tuple(slice(int(bounds[0]), int(bounds[-1])) for bounds in edges)
+
+
+class ReducedMask(_Binned):
+    """Missing only where everything beneath is."""
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        edges, covered = self._bins(region)
+        return _sums(np.asarray(self.source[covered]) == 0, edges, np.uint32) == 0
+
+
+class Nearest(_Binned):
+    """The first pixel of each bin, for labels."""
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        edges, covered = self._bins(region)
+        return _firsts(np.asarray(self.source[covered]), edges)
+
+
+class Reduced(_Binned):
+    """Means over bins. Missing pixels stay out, and a bin that has no others stays missing."""
+
+    def __init__(self, raster: Raster, shape: Sequence[int]) -> None:
+        super().__init__(raster.pixels, shape)
+        self.raster = raster
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        if not self.raster.alpha:
+            return self._means(region)
+        axis = self.raster.axes.index("S")
+        means = self._means((*region[:axis], slice(0, self.shape[axis]), *region[axis + 1 :]))
+        return means[(slice(None),) * axis + (region[axis],)]
+
+    def _means(self, region: Region) -> np.ndarray:
+        edges, covered = self._bins(region)
+        values = np.asarray(self.source[covered])
+        exact = np.float32 if self.dtype.itemsize <= 2 else np.float64
+        valid = self._valid(values, covered)
+        if valid is None:
+            counts = reduce(np.multiply, np.ix_(*(_widths(bounds, exact) for bounds in edges)))
+            return self._cast(_sums(values, edges, exact) / counts)
+        counts = _sums(valid, edges, exact)
+        means = self._cast(_sums(np.where(valid, values, 0), edges, exact) / np.maximum(counts, 1))
+        return np.where(counts > 0, means, _firsts(values, edges))
+
+    def _valid(self, values: np.ndarray, covered: Region) -> np.ndarray | None:
+        raster, tests = self.raster, []
+        if self.dtype.kind == "f":
+            tests.append(np.isfinite(values))
+        if raster.nodata is not None:
+            tests.append(values != raster.nodata)
+        if raster.mask is not None:
+            parts = (
+                part if n > 1 else slice(0, 1) for part, n in zip(covered, raster.mask.shape, strict=True)
+            )
+            tests.append(np.asarray(raster.mask[tuple(parts)]) == 0)
+        if raster.alpha:
+            axis = raster.axes.index("S")
+            visible = np.repeat(values.take(raster.alpha[:1], axis) != 0, values.shape[axis], axis)
+            np.moveaxis(visible, axis, 0)[list(raster.alpha)] = True
+            tests.append(visible)
+        if all(test.all() for test in tests):
+            return None
+        return np.broadcast_to(reduce(np.logical_and, tests), values.shape)
+
+    def _cast(self, means: np.ndarray) -> np.ndarray:
+        """In the image's type, one step aside wherever a mean would read as nodata."""
+        result = (means if self.dtype.kind == "f" else np.rint(means)).astype(self.dtype)
+        if self.raster.nodata is not None and (hit := result == self.raster.nodata).any():
+            if self.dtype.kind == "f":
+                result[hit] = np.nextafter(result[hit], np.inf)
+            else:
+                result[hit] = np.where(means[hit] < self.raster.nodata, result[hit] - 1, result[hit] + 1)
+        return result
+
+
+def _widths(bounds: np.ndarray, dtype: Any) -> np.ndarray:
+    widths = np.diff(bounds).astype(dtype)
+    return widths[:1] if (widths == widths[0]).all() else widths
+
+
+def _kept(source: Any, axes: str, path: str, map: Map) -> Any:
+    """A lazy source computed once: into memory if it is small."""
+    if math.prod(source.shape) * source.dtype.itemsize <= BLOCK_BYTES // 4:
+        return source[whole(source.shape)]
+    array = scratch_array(path, source.shape, source.dtype, axes)
+    copy(source, array, map)
+    return array
+
+
+def reduced(raster: Raster, shape: Sequence[int], scratch: str, map: Map, sink: Any = None) -> Raster:
+    """The next level, computed into `sink` or, like its mask, under the folder `scratch`."""
+    pixels, mask = Reduced(raster, shape), raster.mask
+    if sink is None:
+        sink = _kept(pixels, raster.axes, storage.join(scratch, "pixels"), map)
+    else:
+        copy(pixels, sink, map)
+    if mask is not None:
+        lazy = ReducedMask(mask, [min(pair) for pair in zip(shape, mask.shape, strict=True)])
+        mask = _kept(lazy, raster.axes, storage.join(scratch, "mask"), map)
+    return replace(raster, pixels=sink, mask=mask)

@@ -1,0 +1,49 @@
+"""Sources that travel to workers as a path, and are opened again there, once per process."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io.dataset import Dataset
+from tiledenoise.io.pixels import cache
+from tiledenoise.io.pixels.sources import Pixels, chunks_of, decoding
+from tiledenoise.tiling.raster import Region, Source
+
+
+class Reopened(Pixels):
+    """The `part` ("pixels" or "mask") of image number `image` of what `read(path)` returns."""
+
+    def __init__(
+        self, source: Source, read: Callable[[str], Dataset], path: str, token: str, image: int, part: str
+    ) -> None:
+        super().__init__(source.shape, source.dtype, chunks_of(source))
+        self.read, self.path, self.token, self.image, self.part = read, path, token, image, part
+        self._source: Source | None = source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_source": None}
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        source = self._source
+        if source is None:
+            with decoding(self.path):
+                dataset = cache.opened.get(self.token, partial(self.read, self.path))
+            source = self._source = getattr(dataset.images[self.image].raster, self.part)
+        return source[region]
+
+
+def reopenable(read: Callable[[str], Dataset], path: str) -> Dataset:
+    """`read(path)`, with sources that are small when pickled."""
+    dataset, token = read(path), uuid.uuid4().hex
+    images = []
+    for number, image in enumerate(dataset.images):
+        sources = {"pixels": image.raster.pixels, "mask": image.raster.mask}
+        parts = {
+            part: Reopened(s, read, path, token, number, part) for part, s in sources.items() if s is not None
+        }
+        images.append(image.with_raster(**parts))
+    return replace(dataset, images=tuple(images))

@@ -1,0 +1,209 @@
+"""Sources that formats are assembled from: chunked, uncompressed, stacked and rearranged pixels."""
+
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.limits import check_length
+from tiledenoise.io.pixels import cache
+from tiledenoise.io.pixels.regions import (
+    BLOCK_BYTES,
+    Shape,
+    cell,
+    cells,
+    extent,
+    flat_index,
+    grown,
+    overlap,
+    touched,
+)
+from tiledenoise.tiling.raster import Region, Source
+
+
+@contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Turn whatever a parser or codec raises into an error that names what was being read."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        what, message = storage.redact(what), storage.redact(str(error))
+        if isinstance(error, OSError | ValueError) and what in message:
+            raise
+        kind = OSError if isinstance(error, OSError) and error.errno else ValueError
+        cause = None if "://" in what else error  # whose text may hold credentials
+        raise kind(f"cannot read {what}: {message or type(error).__name__}") from cause
+
+
+class Pixels:
+    """What all sources here share. Values come in the machine's byte order."""
+
+    def __init__(self, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
+        self.shape: Shape = tuple(int(length) for length in shape)
+        self.dtype: np.dtype = np.dtype(dtype).newbyteorder("=")
+        self.chunks: Shape = tuple(max(1, min(int(c), n)) for c, n in zip(chunks, self.shape, strict=True))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        raise NotImplementedError
+
+
+def chunks_of(source: Source) -> Shape:
+    return getattr(source, "chunks", (1,) * len(source.shape))
+
+
+class Chunked(Pixels):
+    """Pixels stored at `path` on a regular grid of chunks, each decoded whole and kept for a while."""
+
+    def __init__(self, path: str, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
+        super().__init__(shape, dtype, chunks)
+        self.path, self.token = path, uuid.uuid4().hex
+
+    def decode(self, index: Shape) -> np.ndarray:
+        """The chunk at `index`. It may reach past the image's edge."""
+        raise NotImplementedError
+
+    def remember(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        return cache.decoded.get((self.token, key), make)
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        result = np.empty(extent(region), self.dtype)
+
+        def fetch(index: Shape) -> None:
+            place = cell(index, self.chunks, self.shape)
+            chunk = self.remember(index, partial(self.decode, index))
+            result[overlap(place, region)] = chunk[overlap(region, place)]
+
+        storage.each(self.path, fetch, touched(region, self.chunks))
+        return result
+
+
+class Raw(Pixels):
+    """An uncompressed array in row-major order at some offset of a file.
+
+    It is read, not mapped: mapped pages count as the process's memory, and a file that shrinks under
+    a map kills the process.
+    """
+
+    def __init__(self, path: str, offset: int, shape: Sequence[int], dtype: Any) -> None:
+        self.path, self.offset, self.stored = path, offset, np.dtype(dtype)
+        # A request to an object store costs as much as megabytes do; a local seek, as a few pages.
+        self.gap = (BLOCK_BYTES if storage.is_url(path) else 16384) // self.stored.itemsize
+        super().__init__(
+            shape, dtype, grown([1] * len(shape), shape, self.gap if storage.is_url(path) else 1)
+        )
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        result = np.empty(extent(region), self.dtype)
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        # Each read takes a run along `axis` and all of the later axes, unless that wastes too much.
+        axis = len(strides) - 1
+        while axis and strides[axis - 1] - result.shape[axis] * strides[axis] <= self.gap:
+            if strides[axis - 1] * self.stored.itemsize > BLOCK_BYTES:
+                break
+            axis -= 1
+        run = max(1, BLOCK_BYTES // (strides[axis] * self.stored.itemsize))
+        corner = sum(part.start * stride for part, stride in zip(region[: axis + 1], strides, strict=False))
+        inner = (slice(None), *region[axis + 1 :])
+        runs = [span for (span,) in cells(result.shape[axis : axis + 1], [run])]
+        with self._reader() as read:
+            for outer, span in itertools.product(np.ndindex(result.shape[:axis]), runs):
+                first = corner + sum(i * s for i, s in zip((*outer, span.start), strides, strict=False))
+                values = read(first, (span.stop - span.start) * strides[axis])
+                result[(*outer, span)] = values.reshape(-1, *self.shape[axis + 1 :])[inner]
+        return result
+
+    @contextmanager
+    def _reader(self) -> Iterator[Callable[[int, int], np.ndarray]]:
+        def read(first: int, count: int) -> np.ndarray:
+            start, length = self.offset + first * self.stored.itemsize, count * self.stored.itemsize
+            if file is None:
+                content = storage.read_bytes(self.path, start, length)
+            else:
+                file.seek(start)
+                content = file.read(length)
+            if len(content) < length:
+                check_length(self.path, start + length, storage.size(self.path))
+            return np.frombuffer(content, self.stored)
+
+        file = None if storage.is_url(self.path) else storage.open_binary(self.path)
+        try:
+            yield read
+        finally:
+            if file is not None:
+                file.close()
+
+
+class Stack(Pixels):
+    """Sources of one shape, in row-major order along new leading axes."""
+
+    def __init__(self, planes: Sequence[Source], leading: Sequence[int]) -> None:
+        self.planes, self.leading = planes, tuple(leading)
+        first = planes[0]
+        super().__init__((*leading, *first.shape), first.dtype, (*[1] * len(leading), *chunks_of(first)))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        outer, inner = region[: len(self.leading)], region[len(self.leading) :]
+        indices = touched(outer, [1] * len(outer))
+        planes = [self.planes[flat_index(index, self.leading)] for index in indices]
+        if len(planes) == 1:
+            return np.asarray(planes[0][inner]).reshape(extent(region))
+        result = np.empty((len(planes), *extent(inner)), self.dtype)
+        for position, plane in enumerate(planes):
+            result[position] = plane[inner]
+        return result.reshape(extent(region))
+
+
+class Rearranged(Pixels):
+    """A source with its axes in another order. Axes of length 1 may be added or left out."""
+
+    def __init__(self, source: Any, axes: str, wanted: str) -> None:
+        self.source, self.axes, self.wanted = source, axes, wanted
+        shape, chunks = (self._along(values, axes, wanted, 1) for values in (source.shape, chunks_of(source)))
+        super().__init__(shape, source.dtype, chunks)
+
+    @staticmethod
+    def _along(values: Sequence[Any], axes: str, wanted: str, absent: Any) -> tuple[Any, ...]:
+        return tuple(values[axes.index(axis)] if axis in axes else absent for axis in wanted)
+
+    @classmethod
+    def _moved(cls, array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
+        order = sorted(range(len(axes)), key=lambda position: wanted.find(axes[position]))
+        return array.transpose(order).reshape(cls._along(array.shape, axes, wanted, 1))
+
+    @property
+    def grain(self) -> Shape:
+        return self._along(self.source.grain, self.axes, self.wanted, 1)
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        stored = self.source[self._along(region, self.wanted, self.axes, slice(0, 1))]
+        return self._moved(np.asarray(stored), self.axes, self.wanted)
+
+    def __setitem__(self, region: Region, tile: np.ndarray, /) -> None:
+        stored = self._along(region, self.wanted, self.axes, slice(0, 1))
+        self.source[stored] = self._moved(tile, self.wanted, self.axes)
+
+
+def rearranged(source: Any, axes: str, wanted: str) -> Any:
+    return source if axes == wanted else Rearranged(source, axes, wanted)
+
+
+class Converted(Pixels):
+    """A source with a function applied to each value. The function may add trailing axes."""
+
+    def __init__(self, source: Source, convert: Callable[[Any], Any]) -> None:
+        self.source, self.convert = source, convert
+        probe = convert(np.zeros(1, source.dtype))
+        added = probe.shape[1:]
+        super().__init__((*source.shape, *added), probe.dtype, (*chunks_of(source), *added))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        count = len(self.source.shape)
+        return self.convert(self.source[region[:count]])[(slice(None),) * count + region[count:]]

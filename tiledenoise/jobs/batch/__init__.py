@@ -1,0 +1,1 @@
+"""Many files on one set of workers, and the configs that describe them."""

@@ -1,0 +1,109 @@
+"""Which files a config's patterns match, and where each one's outputs go."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from tiledenoise import io
+from tiledenoise.io import storage
+from tiledenoise.jobs.batch.config.model import PLACEHOLDER
+from tiledenoise.jobs.file.targets import place
+
+_WILD = re.compile(r"[*?[]")
+_NOT_AN_INPUT = re.compile(r"\.partial(/|$)|\.zarr/.", re.IGNORECASE)
+
+
+def resolve(path: str, base: Path) -> str:
+    if storage.is_url(path):
+        return storage.locate(path)
+    return os.path.normpath(base / os.path.expanduser(path))  # noqa: PTH111  (it keeps an unknown ~name)
+
+
+@dataclass(frozen=True)
+class Input:
+    path: str
+    subfolder: str = ""
+    """The folders between the fixed start of the pattern and the file."""
+
+    def fill(self, template: str, base: Path) -> str:
+        """Names are put in as they are: braces or a tilde in them mean nothing."""
+        values = {
+            "stem": io.stem(self.path),
+            "name": storage.name(self.path),
+            "parent": PurePosixPath(storage.redact(self.path).replace(os.sep, "/")).parent.name,
+            "subfolder": self.subfolder,
+        }
+        parts = PLACEHOLDER.split(template)
+        if len(parts) == 1:
+            return resolve(template, base)
+        start = resolve(f"{parts[0]}_", base)[:-1]
+        rest = "".join(part if index % 2 else values[part] for index, part in enumerate(parts[1:]))
+        return storage.locate(re.sub("(?<=[^:/])/+", "/", start + rest))
+
+
+def expand(pattern: str, base: Path) -> list[Input]:
+    """What a pattern matches, in order. A plain path stands for itself, whether it exists or not."""
+    path, is_url = resolve(pattern, base), storage.is_url(pattern)
+    wild = _WILD.search(pattern, pattern.rfind("@") + 1 if is_url else 0)
+    if not wild or path.startswith(("http://", "https://")) or (not is_url and storage.exists(path)):
+        return [Input(path)]
+    split = pattern.rfind("/", 0, wild.start()) + 1
+    root = resolve(pattern[:split], base)
+    found = _matches(root, pattern[split:].rstrip("/"))
+    if not (names := sorted(name for name in found if not _NOT_AN_INPUT.search(name))):
+        raise ValueError(storage.redact(f"{pattern!r} matches nothing in {root}"))
+    return [Input(storage.join(root, name), name.rpartition("/")[0]) for name in names]
+
+
+def _matches(root: str, pattern: str) -> Iterator[str]:
+    if storage.is_url(root):
+        with storage.remote(root) as (system, key):
+            yield from (found.removeprefix(key).strip("/") for found in system.glob(f"{key}/{pattern}"))
+    else:
+        for name in glob.iglob(pattern, root_dir=root, recursive=True):  # noqa: PTH207  (it skips hidden files)
+            yield name.replace(os.sep, "/")
+
+
+def without_own_outputs(inputs: Sequence[Input], template: str, base: Path) -> list[Input]:
+    """Each input once, leaving out results that an earlier run put where the patterns match them."""
+    unique = {place(each.path): each for each in reversed(inputs)}
+    makers = {place(each.fill(template, base)): each for each in unique.values()}
+
+    def is_ours(where: str, each: Input) -> bool:
+        if makers.get(where, each) is each:
+            return False
+        record = io.read_record(each.path)
+        return record is not None and record.get("source") in (None, storage.name(makers[where].path))
+
+    kept = {each for where, each in unique.items() if not is_ours(where, each)}
+    return [each for each in dict.fromkeys(inputs) if each in kept]
+
+
+def check_outputs(sources: Sequence[str], outputs: Sequence[str]) -> None:
+    """Refuse outputs that collide with each other, or with any input."""
+    inputs = {place(source) for source in sources}
+    makers: dict[str, str] = {}
+    for source, output in zip(sources, outputs, strict=True):
+        if (where := place(output)) in makers:
+            raise ValueError(
+                f"{place(makers[where])} and {place(source)} both give the same output, {where}; "
+                "tell them apart with {stem}, {name}, {parent} or {subfolder}"
+            )
+        makers[where] = source
+    for where in makers:
+        if where in inputs:
+            raise ValueError(f"the output {where} is also an input")
+        for folder in _above(where):
+            if folder in makers or (folder in inputs and io.is_image_store(folder)):
+                raise ValueError(f"the output {where} is inside {folder}, another input or output")
+    for where in inputs:
+        if folder := next((folder for folder in _above(where) if folder in makers), ""):
+            raise ValueError(f"the output {folder} holds the input {where}")
+
+
+def _above(path: str) -> Iterator[str]:
+    while path := path.rpartition("/")[0]:
+        yield path

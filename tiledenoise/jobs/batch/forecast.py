@@ -1,0 +1,111 @@
+"""What a job would take, worked out without writing anything."""
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.pixels import cache
+from tiledenoise.jobs.batch.config.load import Batch
+from tiledenoise.jobs.batch.shared_noise import with_noise
+from tiledenoise.jobs.clusters.connect import expected_size
+from tiledenoise.jobs.file.run import FileRun
+from tiledenoise.jobs.job import Job, load_noise
+from tiledenoise.jobs.reporting.errors import describe
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.grid.plan import Plan, make_plan
+from tiledenoise.tiling.raster import Raster
+from tiledenoise.tiling.step import Step
+from tiledenoise.tiling.tile.denoiser import Denoiser
+from tiledenoise.tiling.workers import Workers
+
+PROCESS_BYTES = 250 * 10**6
+"""The interpreter with its libraries and kernels loaded."""
+_TRIAL_PIXELS = 512**2
+_STORAGE_BYTES_PER_SECOND = 200e6
+"""For one thread to compress and write a result."""
+
+
+def process_memory(plan: Plan, threads: int) -> int:
+    """About the most that a process needs, with this many threads at work on a plan."""
+    return PROCESS_BYTES + cache.CACHE_BYTES + min(threads, plan.count) * plan.memory
+
+
+def forecast(batch: Batch) -> dict[str, Any]:
+    """The plan of a batch as JSON data. No cluster is started or joined."""
+    kind, workers, threads = expected_size(batch.cluster)
+    jobs = batch.jobs
+    if batch.shared_noise and storage.exists(batch.shared_noise):
+        jobs = with_noise(jobs, load_noise(batch.shared_noise))
+    forecaster = _Forecaster(workers, threads)
+    files = [forecaster.file(job) for job in jobs]
+    tiles = sum(file["tiles"] for file in files)
+    return {
+        "format": 1,
+        "files": files,
+        "tiles": tiles,
+        "cluster": kind,
+        "workers": workers,
+        "threads": threads,
+        "memory_per_worker": max(file["memory_per_worker"] for file in files),
+        "seconds": sum(file["core_seconds"] for file in files) / max(min(workers * threads, tiles), 1),
+    }
+
+
+class _Forecaster:
+    """Measures the first image of each kind, and takes the others of that kind to be like it."""
+
+    def __init__(self, workers: int, threads: int) -> None:
+        self._workers, self._threads = workers, threads
+        self._trials: dict[Any, tuple[Denoiser, float]] = {}
+
+    def file(self, job: Job) -> dict[str, Any]:
+        names = {"source": storage.redact(job.source), "target": storage.redact(job.target)}
+        row = names | {"status": "planned", "error": None}
+        nothing = {"pixels": 0, "tiles": 0, "memory_per_worker": 0, "core_seconds": 0.0}
+        try:
+            run = FileRun(job)
+            return row | (nothing | {"status": "skipped"} if run.is_finished else self._work(run))
+        except (OSError, ValueError, TypeError) as error:
+            return row | nothing | {"status": "failed", "error": describe(error)}
+
+    def _work(self, run: FileRun) -> dict[str, Any]:
+        pixels = tiles = memory = 0
+        seconds, steps = 0.0, run.settings.steps
+        for number, raster in enumerate(run.rasters):
+            values = math.prod(raster.pixels.shape)
+            pixels += values // steps[0].layout(raster).samples
+            for position, step in enumerate(steps):
+                denoiser, pace = self._trial(raster, step, position)
+                sink = run.sink(number, position)
+                grain = None if sink is None else sink.grain
+                plan = make_plan(raster, denoiser, run.settings.tile, self._workers * self._threads, grain)
+                tiles += plan.count
+                memory = max(memory, process_memory(plan, self._threads))
+                seconds += values * (pace + np.dtype(denoiser.dtype).itemsize / _STORAGE_BYTES_PER_SECOND)
+        return {"pixels": pixels, "tiles": tiles, "memory_per_worker": memory, "core_seconds": seconds}
+
+    def _trial(self, raster: Raster, step: Step, position: int) -> tuple[Denoiser, float]:
+        layout = step.layout(raster)
+        kind = (position, layout.slots, layout.samples, layout.channels, raster.pixels.dtype)
+        if kind not in self._trials:
+            with Workers() as workers:
+                denoiser = prepare(raster, step, workers)
+                self._trials[kind] = denoiser, _seconds_per_value(Sampler(raster, layout, workers), denoiser)
+        denoiser, pace = self._trials[kind]
+        return denoiser.model_copy(update={"layout": layout}), pace
+
+
+def _seconds_per_value(sampler: Sampler, denoiser: Denoiser) -> float:
+    """From the second of two runs on a sample block, since the first loads or compiles the kernels."""
+    (core,) = sampler.regions(0, sampler.block_shape(_TRIAL_PIXELS), 1)
+    region = denoiser.layout.grow(core, denoiser.halo)
+    values = np.asarray(sampler.raster.pixels[region])
+    for _ in range(2):
+        start = time.perf_counter()
+        result = denoiser.apply(values, None, region, core, Counter())
+    return (time.perf_counter() - start) / result.size

@@ -1,0 +1,194 @@
+"""Many files on one set of workers.
+
+Every file goes first to a worker, which does a small one from start to end. A large one comes back, and
+its tiles are spread over all the workers.
+"""
+
+import json
+import threading
+import uuid
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from contextlib import suppress
+from pathlib import Path
+
+from tiledenoise.io import storage
+from tiledenoise.jobs.batch.config.load import Batch
+from tiledenoise.jobs.batch.shared_noise import with_shared_noise
+from tiledenoise.jobs.clusters.checks import check_paths, first_unseen
+from tiledenoise.jobs.clusters.connect import connect, is_cluster_failure
+from tiledenoise.jobs.file.run import FileRun
+from tiledenoise.jobs.file.targets import check_writable
+from tiledenoise.jobs.job import Job
+from tiledenoise.jobs.reporting.errors import describe
+from tiledenoise.jobs.reporting.progress import Progress, duration
+from tiledenoise.jobs.reporting.report import Report
+from tiledenoise.jobs.resume import folders
+from tiledenoise.tiling.workers import Workers
+from tiledenoise.version import __version__
+
+SMALL, LARGE = 2**20, 2**26
+"""In pixels times samples. Between the two, a file is split only if there are too few to go round."""
+_SPLIT_AT_ONCE = 3
+"""So that the workers have tiles while another file is being measured or written."""
+
+
+def run_batch(batch: Batch, progress: Progress) -> list[Report]:
+    """One report per job, in order."""
+    if batch.summary:
+        check_writable(batch.summary)
+    with progress, connect(batch.cluster, progress) as workers:
+        _check_storage(batch.jobs, workers)
+        jobs = batch.jobs
+        if batch.shared_noise:
+            progress.phase("measuring")
+            jobs = with_shared_noise(jobs, batch.shared_noise, workers)
+        reports: dict[int, Report] = {}
+        progress.phase("denoising")
+        progress.begin()
+        try:
+            for number, report in _outcomes(jobs, workers, progress):
+                reports[number] = report
+                progress.say(f"[{len(reports)}/{len(jobs)}] {_line(report)}")
+        except KeyboardInterrupt as error:
+            if not hasattr(error, "__notes__"):
+                error.add_note(
+                    f"{len(reports)} of {len(jobs)} files were dealt with; the same command resumes"
+                )
+            raise
+        finally:
+            if batch.summary:
+                _write_summary(batch.summary, jobs, reports)
+    return [reports[number] for number in range(len(jobs))]
+
+
+def _line(report: Report) -> str:
+    if report.status == "failed":
+        return f"failed: {report.source}"
+    if report.status == "skipped":
+        return f"already done, by version {report.version}: {report.target}"
+    return "\n".join([f"{report.target} in {duration(report.seconds)}", *(f"  {n}" for n in report.notes)])
+
+
+def _write_summary(path: str, jobs: Sequence[Job], reports: dict[int, Report]) -> None:
+    """Also after a run that was stopped, so that an older summary is not taken for this one's."""
+    unfinished = {"status": "failed", "error": "the run ended before this file was finished"}
+    rows = [(reports.get(number) or job.report(**unfinished)).to_dict() for number, job in enumerate(jobs)]
+    storage.write_bytes(path, json.dumps(rows, indent=1).encode())
+
+
+def _check_storage(jobs: Sequence[Job], workers: Workers) -> None:
+    """A worker with a disk of its own at the output's path would write results that nobody finds."""
+    if workers.client is None:
+        return
+    by_folder = {storage.sibling(job.source, ""): job.source for job in jobs}
+    sources = [source for source in list(by_folder.values())[:16] if storage.exists(source)]
+    probe = storage.sibling(jobs[0].target, f".tiledenoise-{uuid.uuid4().hex[:12]}")
+    try:
+        with suppress(OSError):  # Each file reports an unwritable folder for itself, unless it is finished.
+            storage.write_bytes(probe, b"")
+            sources.append(probe)
+        check_paths(workers.client, sources)
+    finally:
+        with suppress(OSError):
+            folders.remove(probe)
+
+
+def _outcomes(jobs: Sequence[Job], workers: Workers, progress: Progress) -> Iterator[tuple[int, Report]]:
+    if workers.client is None and workers.count == 1:
+        yield from ((number, _split(job, workers, progress)) for number, job in enumerate(jobs))
+        return
+    waiting = deque(range(len(jobs)))
+    pending: dict[futures.Future, int] = {}
+    split: set[futures.Future] = set()
+    splitters = futures.ThreadPoolExecutor(_SPLIT_AT_ONCE, "tiledenoise-file")
+    try:
+        while waiting or pending:
+            count = workers.count
+            while waiting and len(pending) - len(split) < 2 * count:
+                limit = LARGE if len(waiting) > 2 * count else SMALL
+                number = waiting.popleft()
+                pending[_submit_whole(jobs[number], limit, workers)] = number
+            for task in futures.wait(pending, timeout=1, return_when=futures.FIRST_COMPLETED).done:
+                number = pending.pop(task)
+                if (report := _result(task, jobs[number], workers)) is None:
+                    split.add(task := splitters.submit(_split, jobs[number], workers, progress))
+                    pending[task] = number
+                    continue
+                if task not in split:
+                    progress.advance(1, report.pixels)
+                split.discard(task)
+                yield number, report
+    finally:
+        workers.stop.set()
+        for task in pending:
+            task.cancel()
+        splitters.shutdown(wait=workers.client is None)
+
+
+def _submit_whole(job: Job, limit: float, workers: Workers) -> futures.Future:
+    if workers.client is None:
+        return workers.submit(_whole, job, limit, workers.stop)
+    folder = None
+    if not storage.is_url(job.target):
+        with suppress(OSError):
+            Path(job.target).parent.mkdir(parents=True, exist_ok=True)
+            folder = str(Path(job.target).parent)
+    return workers.submit(_whole_elsewhere, job, limit, __version__, folder)
+
+
+def _result(task: futures.Future, job: Job, workers: Workers) -> Report | None:
+    try:
+        return task.result()
+    except Exception as error:
+        return _failure(job, error, workers)
+
+
+def _failure(job: Job, error: Exception, workers: Workers) -> Report:
+    if is_cluster_failure(error, workers.client):
+        raise error
+    return job.report(status="failed", error=describe(error))
+
+
+def _whole(job: Job, limit: float, stop: threading.Event | None = None) -> Report | None:
+    """Do a file on this thread alone, or return None if it is over `limit`."""
+    run = FileRun(job)
+    if run.size > limit and not run.is_finished:
+        return None
+    with Workers(1, stop=stop) as alone:
+        return run.execute(alone, Progress())
+
+
+def _whole_elsewhere(job: Job, limit: float, version: str, folder: str | None) -> Report | None:
+    """As `_whole`. A worker that joined after the start has not been checked, so it checks itself."""
+    if version != __version__:
+        raise OSError(f"a worker has tiledenoise {__version__}, and the client {version}")
+    if folder and (problem := first_unseen([folder])):
+        raise OSError(f"a worker {problem}")
+    return _whole(job, limit)
+
+
+def _split(job: Job, workers: Workers, progress: Progress) -> Report:
+    part = _Part(progress)
+    try:
+        return FileRun(job).execute(workers, part)
+    except Exception as error:
+        return _failure(job, error, workers)
+    finally:
+        part.finish()
+
+
+class _Part(Progress):
+    """One file's share of a batch's progress, which counts in full even if the file fails."""
+
+    def __init__(self, batch: Progress) -> None:
+        super().__init__()
+        self._batch, self._left = batch, 1.0
+
+    def advance(self, files: float, pixels: int = 0) -> None:
+        self._left -= files
+        self._batch.advance(files, pixels)
+
+    def finish(self) -> None:
+        self.advance(self._left)

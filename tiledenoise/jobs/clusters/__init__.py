@@ -1,0 +1,1 @@
+"""Where the work runs: processes, a scheduler or a job queue."""

@@ -1,0 +1,106 @@
+"""Workers as jobs in a SLURM, PBS, SGE or LSF queue, through dask-jobqueue."""
+
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import dask
+
+from tiledenoise.jobs.clusters.config import LOOPBACK, Cluster
+from tiledenoise.jobs.reporting.progress import Progress
+
+
+@contextmanager
+def submitted(cluster: Cluster, progress: Progress) -> Iterator[Any]:
+    """A scheduler whose jobs are in the queue, and are cancelled afterwards."""
+    try:
+        import dask_jobqueue
+    except ImportError:
+        raise ValueError(f"kind {cluster.kind} needs dask-jobqueue: install tiledenoise[hpc]") from None
+    kind = getattr(dask_jobqueue, f"{cluster.kind.upper()}Cluster")
+    if not shutil.which(command := kind.job_cls.submit_command):
+        raise FileNotFoundError(f"{command} is not on the PATH: run this where jobs are submitted")
+    options = queue_options(cluster)
+    with ExitStack() as stack:
+        if cluster.logs:
+            Path(cluster.logs).mkdir(parents=True, exist_ok=True)
+        if options["interface"]:
+            options["security"] = _security(cluster.logs or Path.home(), stack)
+        else:
+            progress.say("only jobs on this machine can reach this run; set cluster.interface for others")
+        queue = kind(**options)
+        try:
+            _scale(queue, cluster)
+            progress.say(f"submitted to {cluster.kind}; waiting for a job to start")
+            yield queue
+        finally:
+            with suppress(Exception):  # After a refused job this fails too, and would hide the cause.
+                queue.close()
+
+
+def queue_options(cluster: Cluster) -> dict[str, Any]:
+    """Each job is one process. What the config does not say comes from dask's own `jobqueue` settings."""
+
+    def configured(key: str) -> Any:
+        return dask.config.get(f"jobqueue.{cluster.kind}.{key}", None)
+
+    threads = cluster.threads or configured("cores") or 1
+    interface = cluster.interface or configured("interface")
+    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    worker = [
+        *(configured("worker-extra-args") or ()),
+        "--no-dashboard",
+        "--dashboard-address",
+        f"{LOOPBACK}:0",
+    ]
+    return {
+        "cores": threads,
+        "processes": 1,
+        "memory": cluster.memory or configured("memory") or f"{1 + threads}GB",
+        "queue": cluster.queue,
+        "account" if cluster.kind in ("slurm", "pbs") else "project": cluster.account,
+        "walltime": cluster.walltime,
+        "log_directory": cluster.logs,
+        "job_name": "tiledenoise",
+        "interface": interface,
+        "silence_logs": logging.CRITICAL,
+        "scheduler_options": scheduler if interface else scheduler | {"host": LOOPBACK},
+        "worker_extra_args": worker if interface else [*worker, "--host", LOOPBACK],
+    }
+
+
+def _security(shared: str | Path, stack: ExitStack) -> Any:
+    """Dask's own TLS settings, or else keys for this run: whoever reaches a scheduler can run code on it."""
+    from distributed.security import Security
+
+    security: Any = Security()
+    if security.tls_ca_file:
+        return security
+    security = Security.temporary()
+    folder = stack.enter_context(TemporaryDirectory(prefix=".tiledenoise-keys-", dir=shared))
+    for name in ("tls_ca_file", "tls_worker_cert", "tls_worker_key"):
+        Path(folder, name).write_text(getattr(security, name))
+        setattr(security, name, str(Path(folder, name)))
+    return security
+
+
+def _scale(queue: Any, cluster: Cluster) -> None:
+    most = cluster.workers or 1
+    least = most if cluster.min_workers is None else max(cluster.min_workers, 1)
+
+    async def submit() -> None:
+        queue.scale(jobs=least)
+        await queue
+
+    try:
+        queue.sync(submit)
+    except (RuntimeError, ValueError) as error:
+        reason = str(error).rpartition("stderr:")[2].strip()
+        raise OSError(f"{queue.job_cls.submit_command} refused the job: {reason}") from None
+    # Only a few tasks per worker are ever waiting, so each asks for a worker, however short it is.
+    # A fixed cluster adapts too, which replaces the jobs that reach their time limit.
+    queue.adapt(minimum_jobs=least, maximum_jobs=most, target_duration="1ms", wait_count=30)

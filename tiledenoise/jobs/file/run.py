@@ -1,0 +1,174 @@
+"""One source on its way to one target: open, check, denoise, write, publish."""
+
+import errno
+import functools
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+from tiledenoise import io
+from tiledenoise.io import storage
+from tiledenoise.jobs.clusters.checks import check_paths
+from tiledenoise.jobs.file import page, targets
+from tiledenoise.jobs.file.decision import Decision, decide
+from tiledenoise.jobs.file.steps import StepResult, checked_sources, readable, run_step, values
+from tiledenoise.jobs.job import Job
+from tiledenoise.jobs.reporting.progress import Progress
+from tiledenoise.jobs.reporting.report import Report
+from tiledenoise.jobs.resume import folders
+from tiledenoise.jobs.resume.checkpoint import UNREADABLE
+from tiledenoise.jobs.resume.workspace import Record, Workspace
+from tiledenoise.tiling.workers import Workers
+
+_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+
+class FileRun:
+    """Creating one makes every check that needs no pixels, and writes nothing."""
+
+    def __init__(self, job: Job) -> None:
+        self._start = time.perf_counter()
+        self.job, self.settings = job, job.settings
+        self.dataset = self.settings.open(job.source)
+        self.rasters = [self.settings.raster(image) for image in self.dataset.images]
+        self.size = sum(map(values, self.rasters))
+        targets.check_apart(self.dataset.files, job.target)
+        self.writer = self.settings.writer(job.target, self.dataset)
+        self.workspace = Workspace(job.target)
+        self._fingerprint = io.fingerprint(self.dataset)
+
+        tile = {} if self.settings.tile is None else {"tile": str(self.settings.tile)}
+        source, stated = storage.redact(job.source), self.settings.stated() | tile
+        self._record = Record(source=source, fingerprint=self._fingerprint, settings=stated)
+        # Skipping and refusing need no lock, no workers and no right to write.
+        self.is_finished = self._decide(lambda run: True).action == "skip"
+        if job.page is not None and not self.is_finished:
+            targets.check_apart(self.dataset.files, job.page)
+            targets.check_writable(job.page)
+
+    def _decide(self, was_repaired: Callable[[str], bool]) -> Decision:
+        decision = decide(self.job, self._record, self.workspace, was_repaired)
+        if decision.action == "refuse":
+            raise FileExistsError(decision.reason)
+        return decision
+
+    def execute(self, workers: Workers, progress: Progress) -> Report:
+        workspace, self._workers, self._progress = self.workspace, workers, progress
+        with self._naming_target():
+            if self.is_finished:
+                workspace.sweep()
+                return self._made_before(status="skipped")
+            with workspace.held(workers.stop):
+                decision = self._decide(self._was_repaired)
+                if decision.action == "skip":  # Another run has just finished it.
+                    return self._made_before(status="skipped")
+                workspace.begin(self._record, decision.run)
+                self._notes = [decision.reason] if decision.reason else []
+                results = None if decision.action == "publish" else self._compute()
+                if results is not None:  # A target may have appeared in the meantime.
+                    targets.check_replaceable(self.job.target, decision.replaces)
+                workspace.publish()
+                tiles = workspace.tiles_done(decision.run) if results is None else 0
+                workspace.clear()
+        return self._made_before(tiles_total=tiles) if results is None else self._report(results)
+
+    def _compute(self) -> list[list[StepResult]]:
+        check_paths(self._workers.client, [self.dataset.files[0], self.workspace.record_path])
+        results = [self._denoise(number) for number in range(len(self.rasters))]
+        self._write(results)
+        self.workspace.mark_whole()
+        return results
+
+    @contextmanager
+    def _naming_target(self) -> Iterator[None]:
+        """The system's errors name a temporary file or none, and the user knows only the target."""
+        try:
+            yield
+        except OSError as error:
+            ours = str(error.filename).startswith(self.workspace.folder)
+            above = self.workspace.folder.startswith(str(error.filename))
+            if not error.strerror or not (ours or above or error.errno in _CANNOT_WRITE):
+                raise
+            target = storage.redact(self.job.target)
+            named = OSError(error.errno, f"cannot write {target}: {error.strerror}")
+            for note in getattr(error, "__notes__", ()):
+                named.add_note(note)
+            raise named from error
+
+    def _made_before(self, **facts: Any) -> Report:
+        self._progress.advance(1)
+        return self.job.report(**targets.recorded(io.read_record(self.job.target) or {}), **facts)
+
+    def _was_repaired(self, run: str) -> bool:
+        """Whether the last run failed to read the source, and all that it did read is still the same."""
+        seen = []
+        for number, raster in enumerate(self.rasters):
+            checkpoint = self.workspace.checkpoint(number, 0, run)
+            begun = checkpoint.load()
+            if storage.exists(checkpoint.path("source")) or (
+                begun and begun[0].layout.shape != raster.pixels.shape
+            ):
+                return False
+            seen += [(checked, checked.marks()) for checked in checked_sources(raster, checkpoint).values()]
+        if not any(UNREADABLE in marks for _, marks in seen):
+            return False
+        self._progress.phase("comparing")
+        return all(
+            same for checked, marks in seen for _, same in self._workers.each(checked.still_holds, marks)
+        )
+
+    def _denoise(self, number: int) -> list[StepResult]:
+        """Every step over one image. Each but the last, and the last for a single file, is staged."""
+        steps, tile, raster = self.settings.steps, self.settings.tile, self.rasters[number]
+        share = values(raster) / self.size / len(steps)
+        image, checkpoint = self.dataset.images[number], self.workspace.checkpoint(number, 0)
+        raster = readable(image, raster, steps[0], tile, checkpoint, self._workers, self._progress)
+        results = []
+        for position, step in enumerate(steps):
+            sink, checkpoint = self.sink(number, position), self.workspace.checkpoint(number, position)
+            results.append(
+                run_step(raster, step, tile, sink, checkpoint, self._workers, self._progress, share)
+            )
+            raster = replace(raster, pixels=results[-1].result)
+        return results
+
+    def sink(self, image: int, step: int) -> io.StoredArray | None:
+        """The target's own array, if this step writes straight into it."""
+        direct = self.writer.is_store and step == len(self.settings.steps) - 1
+        return self._arrays[image] if direct else None
+
+    @functools.cached_property
+    def _arrays(self) -> list[io.StoredArray]:
+        return self.writer.arrays(self.workspace.result)
+
+    def _write(self, results: list[list[StepResult]]) -> None:
+        if io.fingerprint(self.dataset) != self._fingerprint:
+            self.workspace.clear()
+            raise OSError(f"{storage.redact(self.job.source)} changed while it was being read")
+        self._progress.phase("writing")
+        pixels = [steps[-1].result for steps in results]
+        denoisers = [[done.denoiser for done in steps] for steps in results]
+        record = targets.provenance(self.job.source, self._fingerprint, self.settings, denoisers)
+        scratch = self.workspace.path("scratch")
+        with nullcontext() if self.writer.is_store else folders.flushing(self.workspace.result):
+            self.writer.finish(self.workspace.result, pixels, record, scratch=scratch, map=self._workers.map)
+        if self.job.page is not None:
+            html = page.job_page(self.job, self.dataset.images, results, self._report(results))
+            page.write_page(self.job.page, html)
+
+    def _report(self, results: list[list[StepResult]]) -> Report:
+        every = [done for steps in results for done in steps]
+        tally = sum((done.tally for done in every), Counter[str]())
+        return self.job.report(
+            noise=every[0].denoiser.noise,
+            strengths=[each.strength for each in every[0].denoiser.channels],
+            tiles_total=sum(done.tiles for done in every),
+            tiles_computed=tally.pop("tiles", 0),
+            pixels=tally.pop("pixels", 0),
+            counters={name: int(count) for name, count in tally.items()},
+            seconds=time.perf_counter() - self._start,
+            notes=[storage.redact(note) for note in (*self.dataset.notes, *self.writer.notes, *self._notes)],
+        )

@@ -1,0 +1,171 @@
+"""A job as plain data that can be sent to a worker: its files, and all else that the user said, checked."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tiledenoise import io
+from tiledenoise.io import opening, storage
+from tiledenoise.jobs.reporting.report import Report
+from tiledenoise.noise.model import NoiseModel
+from tiledenoise.tiling.arrays import as_raster
+from tiledenoise.tiling.grid.layout import infer_axes
+from tiledenoise.tiling.grid.plan import tile_shape
+from tiledenoise.tiling.raster import Raster
+from tiledenoise.tiling.step import Step, suggest
+
+_STATED = ("gain", "offset", "read_noise", "rician")
+
+
+def parse_step(method: str = "nlm", *, noise: Any = None, **arguments: Any) -> Step:
+    """As `Step.parse`, where `noise` may also name a saved model, or state one as a mapping."""
+    if isinstance(noise, str | os.PathLike):
+        noise = load_noise(storage.locate(noise))
+    elif isinstance(noise, Mapping):
+        noise = _stated_noise(noise)
+    return Step.parse(method, noise=noise, **arguments)
+
+
+def _stated_noise(values: Mapping[str, Any]) -> NoiseModel:
+    for key in values:
+        if key not in _STATED:
+            raise ValueError(f"noise has no key {key!r}: {suggest(str(key), _STATED)}")
+    if set(values) == {"rician"}:
+        return NoiseModel.rician(values["rician"])
+    if "gain" not in values or "rician" in values:
+        raise ValueError("noise is stated either by gain, with offset and read_noise if known, or by rician")
+    return NoiseModel.poisson_gaussian(**values)
+
+
+def load_noise(path: str) -> NoiseModel:
+    if storage.is_url(path):
+        return NoiseModel.model_validate_json(storage.read_bytes(path))
+    return NoiseModel.load(path)
+
+
+def save_noise(noise: NoiseModel, path: str) -> None:
+    storage.write_bytes(path, f"{noise.model_dump_json(indent=2)}\n".encode())
+
+
+def digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:32]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    steps: tuple[Step, ...]
+    axes: str | None = None
+    channel_axis: int | None = None
+    series: int | str | None = None
+    nodata: float | None = None
+    mask: Any = None
+    spacing: Any = None
+    tile: Any = None
+    ome_zarr_version: str | None = None
+    pyramid: bool | None = None
+    overwrite: bool = False
+    redo: bool = False
+
+    def __post_init__(self) -> None:
+        for name, kinds in (("overwrite", bool), ("pyramid", bool | None), ("axes", str | None)):
+            if not isinstance(value := getattr(self, name), kinds):
+                wanted = "a string such as 'ZYX'" if name == "axes" else "True or False"
+                raise TypeError(f"{name}={value!r} must be {wanted}")
+
+    @classmethod
+    def given(cls, steps: Iterable[Step], values: Mapping[str, Any]) -> Self:
+        """From flags or config keys, which have the names of our fields and are None if not given."""
+        names = (entry.name for entry in fields(cls) if entry.name != "steps")
+        return cls(
+            steps=tuple(steps), **{name: values[name] for name in names if values.get(name) is not None}
+        )
+
+    def open(self, source: str) -> io.Dataset:
+        """The source's headers, with the user's word in place of the file's."""
+        axes = self.axes
+        if self.channel_axis is not None:
+            shape = opening.read(storage.locate(source)).images[0].raster.pixels.shape
+            axes = infer_axes(shape, axes, self.channel_axis)
+        dataset = io.open_dataset(source, axes=axes, series=self.series)
+        if self.nodata is None:
+            return dataset
+        images = (image.with_raster(nodata=self._stated(image.raster).nodata) for image in dataset.images)
+        return replace(dataset, images=tuple(images))
+
+    def _stated(self, raster: Raster) -> Raster:
+        blank = np.broadcast_to(np.zeros((), raster.pixels.dtype), raster.pixels.shape)
+        return as_raster(blank, raster.axes, None, self.nodata, self.mask, self.spacing)
+
+    def raster(self, image: io.Image) -> Raster:
+        """An image as the first step sees it. Raises if any step does not fit it."""
+        raster, stated = image.raster, self._stated(image.raster)
+        if stated.mask is not None and raster.mask is not None:
+            raise ValueError("mask= cannot be given for a source that has a mask of its own")
+        mask = raster.mask if stated.mask is None else stated.mask
+        raster = replace(raster, mask=mask, spacing=stated.spacing or raster.spacing)
+        for step in self.steps:
+            tile_shape(step.layout(raster), self.tile)
+            step.result_dtype(raster)
+        return raster
+
+    def writer(self, target: str, dataset: io.Dataset) -> io.Writer:
+        dtype = next((step.dtype for step in reversed(self.steps) if step.dtype is not None), None)
+        return io.writer_for(
+            target,
+            dataset,
+            dtype,
+            ome_zarr_version=self.ome_zarr_version,
+            pyramid=self.pyramid,
+            tile=self.tile,
+        )
+
+    def described_steps(self) -> list[dict[str, Any]]:
+        return [{"method": step.method, **step.options.model_dump(mode="json")} for step in self.steps]
+
+    def stated(self) -> dict[str, Any]:
+        """What decides the result, as flat JSON. Defaults are left out, so a new option changes nothing."""
+        names = ("axes", "channel_axis", "series", "nodata", "spacing", "ome_zarr_version", "pyramid")
+        values = {name: getattr(self, name) for name in names}
+        if self.mask is not None:
+            values["mask"] = hashlib.sha256(np.packbits(np.asarray(self.mask) != 0).data).hexdigest()[:12]
+        values = {name: str(value) for name, value in values.items() if value is not None}
+        for number, step in enumerate(self.steps, 1):
+            given = {"method": step.method, **step.options.model_dump(mode="json", exclude_defaults=True)}
+            if step.dtype is not None:
+                given["dtype"] = step.dtype.name
+            if step.noise is not None:
+                model = step.noise.model_dump(mode="json", exclude_defaults=True)
+                given |= {"sigma": np.ravel(step.noise.sigma).tolist(), "noise model": digest(model)[:12]}
+            suffix = f" of step {number}" if number > 1 else ""
+            values |= {name + suffix: value for name, value in given.items()}
+        return values
+
+
+def check_page_name(path: str) -> None:
+    """A page replaces what has its name, so that cannot be an image."""
+    if not path.lower().endswith((".html", ".htm")):
+        raise ValueError(f"the page {storage.redact(path)} must end in .html")
+
+
+@dataclass(frozen=True, repr=False)  # Workers log the tasks that fail, and a URL can hold credentials.
+class Job:
+    source: str
+    target: str
+    settings: Settings
+    page: str | None = None
+    """Where the HTML report goes."""
+    in_batch: bool = False
+    """Whether a target that this same job has finished is skipped, instead of being refused or replaced."""
+
+    def __post_init__(self) -> None:
+        if self.page is not None:
+            check_page_name(self.page)
+
+    def report(self, **facts: Any) -> Report:
+        asked: Any = {"method": self.settings.steps[0].method, "steps": self.settings.described_steps()}
+        return Report(source=storage.redact(self.source), target=storage.redact(self.target), **asked | facts)

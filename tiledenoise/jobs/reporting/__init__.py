@@ -1,0 +1,1 @@
+"""What the user is told: progress, errors, reports and pages."""

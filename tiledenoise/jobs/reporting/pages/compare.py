@@ -1,0 +1,161 @@
+"""The methods and strengths side by side on one crop, with the time that each would take on the whole."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from tiledenoise.jobs.reporting.pages.crops import Crop, Planes, by_detail, read_block, resize
+from tiledenoise.jobs.reporting.pages.pictures import Window, difference, moments, picture
+from tiledenoise.jobs.reporting.pages.render import render
+from tiledenoise.jobs.reporting.progress import duration
+from tiledenoise.methods import METHODS
+from tiledenoise.noise.model import NoiseModel
+from tiledenoise.tiling.global_steps.prepare import prepare
+from tiledenoise.tiling.grid.plan import read_halo
+from tiledenoise.tiling.raster import Raster, Region, Source
+from tiledenoise.tiling.step import Step
+from tiledenoise.tiling.tile.denoiser import Denoiser
+from tiledenoise.tiling.workers import Workers
+
+_MOST_CHANNELS = 3
+_TIMED_BLOCKS = {1: (1, 1, 2**16), 2: (1, 384, 384), 3: (8, 160, 160)}
+
+
+@dataclass(frozen=True)
+class _OneChannel:
+    """A source cut to one channel, so that the global steps are not run for the others."""
+
+    source: Source
+    axis: int
+    channel: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(1 if axis == self.axis else n for axis, n in enumerate(self.source.shape))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        start = min(self.channel, self.source.shape[self.axis] - 1)  # a mask can serve all channels
+        return self.source[(*region[: self.axis], slice(start, start + 1), *region[self.axis + 1 :])]
+
+
+@dataclass(frozen=True)
+class _Panel:
+    strength: str
+    result: str
+    removed: str
+    deviation: float
+    time: str
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """One channel's crop under every step."""
+
+    channel: int
+    place: str
+    noisy: str
+    window: Window
+    noise: NoiseModel
+    rows: dict[str, list[_Panel]]
+
+
+def compare_page(
+    title: str,
+    raster: Raster,
+    steps: Sequence[Step],
+    workers: Workers,
+    centre: tuple[int, int] | None = None,
+    size: int = 192,
+) -> str:
+    """A panel for each step: exactly what a full run would give at `centre`, or at the most detailed spot.
+
+    The steps share the noise model and `joint_channels`. The first few channels are shown.
+    """
+    for step in steps:
+        step.layout(raster)
+    planes = Planes(raster)
+    sheets = []
+    for channel in range(min(planes.layout.channels, _MOST_CHANNELS)):
+        crop = (
+            by_detail(planes.candidates(channel, size))[0]
+            if centre is None
+            else planes.around(channel, centre, size)
+        )
+        sheets.append(_sheet(planes, channel, crop, steps, workers))
+    return render(
+        "compare.html",
+        title=title,
+        summary=planes.summary,
+        channel_count=planes.layout.channels,
+        sheets=sheets,
+        methods=METHODS,
+        threads=workers.count,
+        size=size,
+    )
+
+
+def _isolate(raster: Raster, step: Step, channel: int, region: Region) -> tuple[Raster, Step, Region]:
+    """The three as they would be if the image had only this channel. Joint channels stay together."""
+    layout = step.layout(raster)
+    if (axis := layout.channel_axis) is None:
+        return raster, step, region
+    mask = None if raster.mask is None else _OneChannel(raster.mask, axis, channel)
+    if step.noise is not None and len(step.noise.channels) > 1:
+        own = step.noise.channels[channel * layout.samples : (channel + 1) * layout.samples]
+        step = replace(step, noise=NoiseModel(channels=own))
+    raster = replace(raster, pixels=_OneChannel(raster.pixels, axis, channel), mask=mask)
+    return raster, step, (*region[:axis], slice(0, 1), *region[axis + 1 :])
+
+
+def _sheet(planes: Planes, channel: int, crop: Crop, steps: Sequence[Step], workers: Workers) -> _Sheet:
+    raster, first, region = _isolate(planes.raster, steps[0], channel, crop.region)
+    noise, trials = first.noise, []
+    for step in steps:
+        denoiser = prepare(raster, replace(step, noise=noise), workers)
+        noise = denoiser.noise
+        block, pace = _try(raster, denoiser, region)
+        trials.append((planes.result(crop, block), pace * math.prod(planes.layout.shape) / workers.count))
+    assert noise is not None
+
+    window, changes = Window.of(crop.values), [difference(crop.values, result) for result, _ in trials]
+    deviations = [moments(change)[1] for change in changes]
+    rows: dict[str, list[_Panel]] = {}
+    for step, (result, seconds), change, deviation in zip(steps, trials, changes, deviations, strict=True):
+        strength = step.options.strength
+        rows.setdefault(step.method, []).append(
+            _Panel(
+                strength if isinstance(strength, str) else f"{strength:g}",
+                picture(result, window),
+                picture(change, Window.about_zero(max(deviations))),
+                deviation,
+                duration(seconds) if seconds >= 1 else f"{math.ceil(seconds * 1000)} ms",
+            )
+        )
+    return _Sheet(channel, planes.place(crop.region), picture(crop.values, window), window, noise, rows)
+
+
+def _try(raster: Raster, denoiser: Denoiser, region: Region) -> tuple[np.ndarray, float]:
+    """The result for `region`, and the seconds of one core for each of the image's values.
+
+    The time is that of a larger block, after a small run has loaded the kernels.
+    """
+    layout = denoiser.layout
+    joint = layout.slots[0]
+    whole = tuple(slice(0, layout.samples) if axis == joint else part for axis, part in enumerate(region))
+    core = resize(layout, whole, _TIMED_BLOCKS[layout.ndim])
+    outer = layout.grow(core, read_halo(raster, denoiser.halo))
+    values, mask = read_block(raster, outer)
+    denoiser.apply(values, mask, outer, whole, Counter())
+    start = perf_counter()
+    result = denoiser.apply(values, mask, outer, core, Counter())
+    seconds = perf_counter() - start
+    inside = tuple(slice(r.start - c.start, r.stop - c.start) for r, c in zip(region, core, strict=True))
+    return result[inside], seconds / result.size

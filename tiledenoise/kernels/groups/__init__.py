@@ -1,0 +1,5 @@
+"""Groups of similar patches, filtered together."""
+
+from tiledenoise.kernels import on_first_use
+
+__getattr__ = on_first_use(__name__)

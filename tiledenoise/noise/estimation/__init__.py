@@ -1,0 +1,1 @@
+"""Measuring an image's noise in sample blocks."""

@@ -1,0 +1,96 @@
+"""Gathering the sample blocks from which an image's noise is estimated."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tiledenoise.filter import Triple
+from tiledenoise.noise.estimation.channel import estimate_channel
+from tiledenoise.noise.model import ChannelNoise, NoiseModel
+
+if TYPE_CHECKING:
+    from tiledenoise.tiling.global_steps.sampler import Sampler
+    from tiledenoise.tiling.tile.part import Part
+
+_BLOCK_PIXELS = 192**2
+_ROUNDS = (16, 64, 256, 1024)
+"""How many blocks are tried, for as long as too few hold anything."""
+_BLOCKS = _ROUNDS[0]
+_MOST_SAMPLES = 8
+
+
+def estimate(sampler: "Sampler") -> NoiseModel:
+    """A model with an entry for each channel and sample."""
+    raster, noises = sampler.raster, []
+    alpha = raster.alpha if "S" in sampler.layout.axes else ()
+    whole_numbers = np.dtype(raster.pixels.dtype).kind != "f"
+    for channel in range(sampler.layout.channels):
+        entries = [ChannelNoise(sigma=0)] * sampler.layout.samples
+        used = [sample for sample in range(len(entries)) if sample not in alpha]
+        if used and (blocks := _gather(sampler, channel)):
+            for sample, noise in zip(
+                used, estimate_channel(_stack(blocks, used), whole_numbers), strict=True
+            ):
+                entries[sample] = noise
+        noises += entries
+    return NoiseModel(channels=tuple(noises))
+
+
+def _block_shape(sampler: "Sampler") -> Triple:
+    """Noise is measured within planes, so a block is one plane deep unless planes are small."""
+    layout = sampler.layout
+    depth, height, width = layout.to_space(layout.shape, 1)
+    pixels = _BLOCK_PIXELS // (1 if layout.samples <= _MOST_SAMPLES else 4)
+    if height * width <= 2 * pixels:
+        return (min(depth, max(pixels // (height * width), 1)), height, width)
+    rows = _even_share(height, max(math.isqrt(pixels), pixels // width))
+    return (1, rows, _even_share(width, pixels // rows))
+
+
+def _even_share(length: int, most: int) -> int:
+    """A multiple of the coarsest cell, or the whole length, that divides `length` with little left over."""
+    count = max(round(length / most), 1)
+    return min(-(-length // (32 * count)) * 32, length)
+
+
+def _gather(sampler: "Sampler", channel: int) -> list[np.ndarray]:
+    """Blocks that are neither missing nor blank, from as many rounds as it takes to find some."""
+    shape = _block_shape(sampler)
+    seen: set[str] = set()
+    blocks: list[np.ndarray] = []
+    for count in _ROUNDS:
+        regions = [region for region in sampler.regions(channel, shape, count) if str(region) not in seen]
+        seen.update(map(str, regions))
+        # In batches that each span the image, so that no more is held than is wanted.
+        batches = -(-len(regions) // (4 * _BLOCKS))
+        for first in range(batches):
+            blocks += [each for each in sampler.map(_content, regions[first::batches]) if each is not None]
+            if len(blocks) >= _BLOCKS // 3:
+                return blocks[:: -(-len(blocks) // _BLOCKS)]
+    return blocks
+
+
+def _content(part: "Part") -> np.ndarray | None:
+    """A block in floating point with NaN where it is missing, or None if it holds one value at most."""
+    values = part.values.astype(
+        np.float32 if np.can_cast(part.values.dtype, np.float32) else np.float64, order="C"
+    )
+    if part.missing is not None:
+        values[part.missing] = np.nan
+    flat = values.reshape(len(values), -1)
+    return values if (np.fmin.reduce(flat, axis=1) < np.fmax.reduce(flat, axis=1)).any() else None
+
+
+def _stack(blocks: list[np.ndarray], samples: list[int]) -> np.ndarray:
+    """(S, Z, Y, X) blocks as one stack of planes, padded with NaN. A thin block lies along X."""
+    height, width = (max(block.shape[axis] for block in blocks) for axis in (2, 3))
+    stack = np.full(
+        (len(samples), sum(block.shape[1] for block in blocks), height, width), np.nan, blocks[0].dtype
+    )
+    start = 0
+    for block in blocks:
+        _, depth, rows, columns = block.shape
+        stack[:, start : start + depth, :rows, :columns] = block[samples]
+        start += depth
+    return stack.swapaxes(2, 3) if width < min(height, 4) else stack

@@ -1,0 +1,155 @@
+"""One colour sample's blocks: which cells can speak for its noise, and the curve of their finest scale."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tiledenoise.noise.estimation import cells, intensity
+from tiledenoise.noise.estimation.cells import Cells
+from tiledenoise.noise.estimation.intensity import Bins, Curve
+
+_FEWEST_CELLS = 12
+_FEWEST_SCATTERED = 100
+"""A signal's cells are small, and those between scattered holes are a poor share of the pixels."""
+_LARGEST = 1e9
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everything is less `centre` and over `unit`, which keeps the squares of any image within float32."""
+
+    blocks: np.ndarray
+    centre: float
+    unit: float
+    usable: np.ndarray
+    """For each cell, whether it is whole, and neither blank nor saturated."""
+    means: np.ndarray
+    """Of the usable cells."""
+    curve: Curve
+    refit: Callable[[], Curve] | None = None
+    """Gives the curve for white noise, if `curve` is that for correlated noise."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, ndim: int) -> Self:
+        """From float (N, Y, X) blocks with NaN where pixels are missing."""
+        centre, unit = _centre_and_unit(values)
+        with np.errstate(over="ignore"):
+            blocks = ((values - centre) / unit).astype(np.float32, copy=False)
+        np.clip(blocks, -_LARGEST, _LARGEST, out=blocks)
+        parts = cells.coefficients(blocks, ndim)
+        energy, means = cells.energies(parts, ndim), parts[0, 0] / 2**ndim
+        present = np.isfinite(means)
+
+        def plain(variance: float) -> Any:
+            return cls(blocks, centre, unit, np.zeros_like(present), np.zeros(1), Curve.constant(variance))
+
+        count = present.sum()
+        if count < (_FEWEST_CELLS if ndim > 1 and 10 * count > present.size else _FEWEST_SCATTERED):
+            return plain(_rough(blocks))
+        lowest, highest = (float(end.reduce(blocks, axis=None)) for end in (np.fmin, np.fmax))
+        usable = _unsaturated(_live(present, energy, ndim), _piled_up(blocks, highest, ndim), ndim)
+        usable &= ~cells.spikes(energy, usable, ndim)
+        if usable.sum() < _FEWEST_CELLS:
+            return plain(0)
+
+        clipped = cells.near(_piled_up(blocks, lowest, ndim), ndim)
+        binned = functools.partial(Bins.of, Cells.of(energy, usable, ndim), means[usable], clipped[usable])
+        bins = binned()
+        refit = None if bins.white else lambda: intensity.fit(binned(white=True), lowest)
+        sample = cls(blocks, centre, unit, usable, means[usable], intensity.fit(bins, lowest), refit)
+        if not bins.white and not ((blocks > lowest) & (blocks < highest)).any():
+            return plain(0)  # a pattern in two tones
+        # Clipping and scarce photons make pixels alike too, so those cells cannot show whether this is print.
+        if (usable & ~clipped).sum() >= max(usable.sum() // 20, _FEWEST_CELLS):
+            usable = usable & ~clipped
+        elif bins.white:
+            return sample
+        most = _most_plausible(blocks, usable, sample.curve(means[usable]), ndim)
+        return sample if most is None or (most and sample.curve.counts) else plain(most)
+
+    def as_white(self) -> Self:
+        if self.refit is None:
+            return self
+        # White noise is only part of what the first curve took in, so a higher one has been fitted to edges.
+        lower = min(self.refit(), self.curve, key=lambda curve: curve(self.means).mean())
+        return dataclasses.replace(self, curve=lower, refit=None)
+
+
+def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
+    """A lower variance, if too many neighbours are alike for those fitted, as in dense print."""
+    rows = cells.SIZE if ndim > 1 else 1
+    block, y, x = np.argwhere(chosen)[:: chosen.sum() // 2000 + 1].T
+    pixels = blocks[
+        block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]
+    ]
+    # Each place in the cell on its own, since interpolation leaves some without a bend.
+    bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, len(x)) for axis in (0, 1)[-ndim:]]))
+    sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
+    steps = np.diff(np.unique(pixels))
+    quantum = float(steps.min()) if steps.size else 0.0
+    return sigma**2 if math.sqrt(_quartile(variances)) > 2.5 * (sigma + quantum) else None
+
+
+def _quartile(values: np.ndarray) -> float:
+    return float(np.partition(values, len(values) // 4)[len(values) // 4])
+
+
+def _centre_and_unit(values: np.ndarray) -> tuple[float, float]:
+    """A typical value and a typical difference."""
+    for some in (values.ravel()[:: values.size // 2000 | 1], values):
+        some = some[np.isfinite(some)].astype(np.float64)
+        steps = np.abs(np.diff(some / 2))
+        if (steps := steps[steps > 0]).size:
+            return float(np.sort(some)[len(some) // 2]), float(np.sort(steps)[len(steps) // 2])
+    return (float(some[0]) if some.size else 0.0), 1.0
+
+
+def _rough(blocks: np.ndarray) -> float:
+    """The variance of white noise, for pixels that are too few or too scattered to make cells."""
+    for axes in ((1, 2), (0,)):
+        for order, spread in ((2, math.sqrt(6)), (1, math.sqrt(2))):
+            steps = np.concatenate([np.diff(blocks, order, axis=axis).ravel() for axis in axes])
+            if (steps := steps[np.isfinite(steps)]).size >= 8:
+                return float(np.median(np.abs(steps)) / spread / 0.6745) ** 2
+    return 0.0
+
+
+def _live(present: np.ndarray, energy: np.ndarray, ndim: int) -> np.ndarray:
+    """The cells that lie clear of blank areas. None, if all that is not blank is the outlines of graphics."""
+    blank = present & (energy.sum(axis=0) == 0)
+    if not blank.any():
+        return present
+    marked = present & ~blank
+    fringe = marked & cells.near(blank, ndim)
+    coarse, *_, fine = energy[:, fringe]
+    if 5 * (fine > coarse).sum() > fringe.sum():  # scattered photons leave cells empty too, but are white
+        empty = blank & ~cells.near(marked, ndim)
+        return present & ~cells.near(cells.near(empty, ndim), ndim)
+    live = marked & ~fringe
+    return live if live.sum() > fringe.sum() / 4 else np.zeros_like(live)
+
+
+def _piled_up(blocks: np.ndarray, end: float, ndim: int) -> np.ndarray:
+    """The cells that hold the least or greatest value, if clipping has made it commoner than the next."""
+    at_end = blocks == end
+    if (count := np.count_nonzero(at_end)) > 8:
+        others = blocks[np.isfinite(blocks) & ~at_end]
+        following = end if not others.size else others.min() if others[0] > end else others.max()
+        if count > np.count_nonzero(others == following):
+            return cells.coefficients(at_end.astype(np.float32), ndim)[0, 0] > 0
+    depth, height, width = blocks.shape
+    return np.zeros((depth, height // cells.SIZE if ndim > 1 else height, width // cells.SIZE), bool)
+
+
+def _unsaturated(usable: np.ndarray, saturated: np.ndarray, ndim: int) -> np.ndarray:
+    """Without the saturated cells and their neighbours, as far as that leaves enough."""
+    enough = max(usable.sum() // 10, _FEWEST_CELLS)
+    for unwanted in (cells.near(saturated, ndim), saturated):
+        if (rest := usable & ~unwanted).sum() >= enough:
+            return rest
+    return usable

@@ -1,0 +1,81 @@
+"""Noise that depends on intensity: a transform that makes it constant, and an inverse that keeps the mean.
+
+The transform is curved, so the plain inverse of a mean of transformed pixels is biased: by a quarter of a
+photon for Poisson noise. Filters add a bias of their own, as they favour the mode of skewed noise. So the
+intensity that a neighbourhood has lost is given back, and shared among its pixels in proportion to their
+noise, which keeps a bright object's share out of the dark around it. That needs no knowledge of the
+distribution or of the filter.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from tiledenoise import kernels
+from tiledenoise.filter import Triple, crop
+from tiledenoise.noise import rice
+from tiledenoise.noise.filters.wrapper import Wrapper, in_plane, less
+from tiledenoise.noise.model import ChannelNoise
+from tiledenoise.noise.stabiliser import Stabiliser
+
+_LEAST_PHOTONS = 0.6
+"""Below this the transform is straight. Following the variance down to 0 would magnify single photons."""
+Table = tuple[tuple[float, float, float, float], ...]
+
+
+def segments(noise: ChannelNoise, unit: Stabiliser) -> Table:
+    """The table that `kernels.pixels.curve` takes, for tiles in the units of `unit`."""
+    curve = noise.points or ((unit.centre, noise.sigma), (unit.centre + noise.sigma, noise.sigma))
+    places, levels = np.array(curve).T
+    places, variances = (places - unit.centre) / unit.sigma, (levels / unit.sigma) ** 2
+    slopes = np.diff(variances) / np.diff(places)
+    least = max(_LEAST_PHOTONS * slopes[0] ** 2, 1e-6)
+    if len(places) == 2 and slopes[0] > 0 and variances[0] < least:
+        # A line goes on beyond its second point, so only its start has to move.
+        places = places[0] + (least - variances[0]) / slopes[0] + np.array([0, 1])
+        variances = least + np.array([0, slopes[0]])
+    else:
+        variances = np.maximum(variances, max(1e-4 * variances.max(), 1e-12))
+        slopes = np.diff(variances) / np.diff(places)
+    sigmas = np.sqrt(variances)
+    heights = np.append(0, np.cumsum(2 * np.diff(places) / (sigmas[:-1] + sigmas[1:])))
+    rows = list(zip(places, heights, sigmas, [*slopes, max(slopes[-1], 0)], strict=True))
+    rows = [(places[0], 0, sigmas[0], 0), *(rows[:-1] if slopes[-1] >= 0 else rows)]
+    return tuple((float(x), float(y), float(sigma), float(slope)) for x, y, sigma, slope in rows)
+
+
+def transformed(tile: np.ndarray, tables: tuple[Table, ...]) -> np.ndarray:
+    """A tile whose noise is constant, given a table for each sample."""
+    pairs = zip(tile, tables, strict=True)
+    planes = [kernels.pixels.curve.forward(plane, np.array(table, np.float32)) for plane, table in pairs]
+    return planes[0][None] if len(planes) == 1 else np.array(planes)
+
+
+class Stabilised(Wrapper):
+    """Filters each sample's transform."""
+
+    ndim: int
+    tables: tuple[Table, ...]
+    rician_zeros: tuple[float | None, ...]
+    """For each sample that is a magnitude, where its 0 lies."""
+
+    @property
+    def margin(self) -> Triple:
+        return in_plane(13 if self.ndim > 1 else 40, self.ndim)
+
+    def prepared(self, tile: np.ndarray) -> np.ndarray:
+        return transformed(tile, self.tables)
+
+    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
+        stable = self.prepared(tile)
+        filtered = self.inner(stable, less(origin, self.margin), tally)
+        out = np.empty_like(crop(tile, self.halo), order="C")
+        for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
+            before = crop(stable[sample], self.inner.halo)
+            change = kernels.pixels.curve.backward(
+                before, filtered[sample], np.array(table, np.float32), self.margin[1:]
+            )
+            np.add(crop(tile[sample], self.halo), crop(change, self.margin), out=out[sample])
+            if zero is not None:
+                out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
+        return out

@@ -1,0 +1,150 @@
+"""Global steps: statistics of a fixed sample of blocks, gathered by dask and combined in a fixed order.
+
+Where the blocks lie depends on the image's shape alone, so tiles, workers and schedulers change nothing.
+"""
+
+import functools
+import itertools
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.filter import Triple
+from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
+from tiledenoise.tiling.tile.part import Part, find_missing, mask_region, split_masked
+from tiledenoise.tiling.workers import Workers
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Runs a statistic over sample blocks of one image."""
+
+    raster: Raster
+    layout: Layout
+    workers: Workers
+    points: int | None = None
+    """If given, a statistic sees only a lattice of about this many of each block's pixels."""
+
+    def block_shape(self, pixels: int) -> Triple:
+        """A block of about this many pixels: as near a square or a flat box as the image allows."""
+        depth, height, width = self.layout.to_space(self.layout.shape, 1)
+        depth = min(depth, max(round(pixels ** (1 / 3) / 2), pixels // (height * width)))
+        height = min(height, max(math.isqrt(pixels // depth), pixels // (depth * width)))
+        return (depth, height, min(width, pixels // (depth * height)))
+
+    def regions(self, channel: int, block: Triple, count: int) -> list[Region]:
+        """Up to `count` blocks of one channel, spread evenly. If that many cover the image, they do."""
+        layout = self.layout
+        steps = list(layout.from_space(block, 1))
+        if layout.slots[0] is not None:
+            steps[layout.slots[0]] = layout.samples
+        grid = [-(-length // step) for length, step in zip(layout.shape, steps, strict=True)]
+        if layout.channel_axis is not None:
+            grid[layout.channel_axis] = 1
+        regions = []
+        for cell in _spread(tuple(grid), count):
+            starts = [
+                channel if axis == layout.channel_axis else k * steps[axis] for axis, k in enumerate(cell)
+            ]
+            spans = zip(starts, steps, layout.shape, strict=True)
+            regions.append(tuple(slice(start, min(start + step, length)) for start, step, length in spans))
+        return regions
+
+    def tasks(self, statistic: Callable[[Part], Any], regions: list[Region], margin: Triple) -> list[Any]:
+        """`statistic` of each region, read with a margin, as dask.delayed values."""
+        import dask
+
+        tasks = []
+        for core in regions:
+            region = self.layout.grow(core, margin)
+            measure = self._measure(statistic, region, core)
+            values = _delayed_read(self.raster.pixels, region)
+            mask = self.raster.mask
+            masked = None if mask is None else _delayed_read(mask, mask_region(self.raster, region))
+            tasks.append(dask.delayed(measure, name=_key("measure"))(values, masked))
+        return tasks
+
+    def map(
+        self, statistic: Callable[[Part], Any], regions: list[Region], margin: Triple = (0, 0, 0)
+    ) -> list[Any]:
+        """`statistic` of each region, in order. It must pickle, and should return something small."""
+        raster = self.raster
+        if self.workers.client is not None or is_lazy(raster.pixels) or is_lazy(raster.mask):
+            return list(self.workers.compute(*self.tasks(statistic, regions, margin)))
+
+        def measure(core: Region) -> Any:
+            region = self.layout.grow(core, margin)
+            mask = None if raster.mask is None else raster.mask[mask_region(raster, region)]
+            return self._measure(statistic, region, core)(raster.pixels[region], mask)
+
+        # On local threads, importing dask and building a graph would take longer than the statistics do.
+        trivial = self.points and isinstance(raster.pixels, np.ndarray)
+        if trivial or len(regions) == 1 or self.workers.count == 1:
+            return [measure(core) for core in regions]
+        return [future.result() for future in [self.workers.submit(measure, core) for core in regions]]
+
+    def _measure(self, statistic: Callable[[Part], Any], region: Region, core: Region) -> Callable[..., Any]:
+        """A function of a region's values and mask, which holds neither the raster nor the workers."""
+        return functools.partial(
+            _measure, statistic, self.layout, self.raster.nodata, self.points, region, core
+        )
+
+
+def _key(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def _delayed_read(source: Source, region: Region) -> Any:
+    import dask
+
+    if is_lazy(source) or isinstance(source, np.ndarray):
+        return source[region]
+    return dask.delayed(functools.partial(_read, source, region), name=_key("read"))()
+
+
+def _read(source: Source, region: Region) -> np.ndarray:
+    return np.asarray(source[region])
+
+
+def _measure(
+    statistic: Callable[[Part], Any],
+    layout: Layout,
+    nodata: float | None,
+    points: int | None,
+    region: Region,
+    core: Region,
+    values: np.ndarray,
+    mask: np.ndarray | None,
+) -> Any:
+    values, mask = split_masked(values, mask)
+    if points:
+        shape = layout.to_space(values.shape, 1)
+        step = int((math.prod(shape) / points) ** (1 / max(sum(n > 1 for n in shape), 1)))
+        step |= 1  # odd, to cross a mosaic's phases
+        lattice = tuple(slice(None, None, each) for each in layout.from_space((step, step, step), 1))
+        values, mask = values[lattice], None if mask is None else mask[lattice]
+    _, index = next(layout.parts(region))
+    return statistic(Part.of(layout, values, find_missing(values, mask, nodata), region, core, index))
+
+
+@functools.lru_cache(maxsize=64)
+def _spread(grid: tuple[int, ...], count: int) -> list[tuple[int, ...]]:
+    """Up to `count` distinct cells, by an additive recurrence that leaves no large gap along any axis."""
+    if math.prod(grid) <= count:
+        return list(itertools.product(*map(range, grid)))
+    long = [axis for axis, n in enumerate(grid) if n > 1]
+    ratio = 2.0
+    for _ in range(40):  # the generalised golden ratio: the root of x^(d + 1) = x + 1
+        ratio = (1 + ratio) ** (1 / (len(long) + 1))
+    strides = {axis: ratio ** -(rank + 1) for rank, axis in enumerate(long)}
+    cells: set[tuple[int, ...]] = set()
+    for k in range(20 * count):
+        cells.add(tuple(int((0.5 + k * strides.get(axis, 0)) % 1 * n) for axis, n in enumerate(grid)))
+        if len(cells) == count:
+            break
+    return sorted(cells)

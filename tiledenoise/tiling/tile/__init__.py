@@ -1,0 +1,1 @@
+"""What happens to one tile: padding, filtering and rounding."""
