@@ -23,6 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace OUT, once the new one is whole")
     add("--pyramid", action=argparse.BooleanOptionalAction, help="force lower resolutions on or off")
     add("--ome-zarr-version", choices=["0.5", "0.4"], help="(default: 0.5)")
+    add(
+        "--compression",
+        metavar="NAME",
+        help="none, deflate, zstd, lzw or jpeg, as OUT allows (default: lossless)",
+    )
+    add("--quality", type=int, metavar="1-100", help="of a lossy compression")
     add("--report", metavar="FILE.html", help="write a page with crops, the noise, settings and timing")
     add("--json", action="store_true", help="print the outcome on stdout, as one object")
     add("--quiet", action="store_true", help="show no progress")

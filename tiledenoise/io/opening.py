@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -116,15 +115,7 @@ def _with_axes(image: Image, axes: str | None, source: str) -> Image:
     return replace(image, meta=replace(image.meta, steps=steps))
 
 
-def writer_for(
-    target: PathLike,
-    dataset: Dataset,
-    dtype: Any = None,
-    *,
-    ome_zarr_version: str | None = None,
-    pyramid: bool | None = None,
-    tile: int | Sequence[int] | None = None,
-) -> Writer:
+def writer_for(target: PathLike, dataset: Dataset, dtype: Any = None, **options: Any) -> Writer:
     """The writer that the target's name asks for.
 
     `dtype` is the results' type, by default each image's own. `ome_zarr_version` is "0.5" or "0.4".
@@ -133,7 +124,7 @@ def writer_for(
     """
     path = storage.locate(target)
     home, _, writer = _target_format(path).writer.rpartition(".")
-    return getattr(module(home), writer)(path, dataset, dtype, Options(ome_zarr_version, pyramid, tile))
+    return getattr(module(home), writer)(path, dataset, dtype, Options(**options))
 
 
 def check_target_name(target: PathLike) -> None:

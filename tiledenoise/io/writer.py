@@ -44,10 +44,14 @@ class Options:
     ome_zarr_version: str | None = None
     pyramid: bool | None = None
     tile: int | Sequence[int] | None = None
+    compression: str | None = None
+    quality: int | None = None
 
     def __post_init__(self) -> None:
         if self.ome_zarr_version not in (None, "0.4", "0.5"):
             raise ValueError(f"ome_zarr_version={self.ome_zarr_version!r} must be '0.4' or '0.5'")
+        if self.quality is not None and (isinstance(self.quality, bool) or self.quality not in range(1, 101)):
+            raise ValueError(f"quality={self.quality!r} must be a whole number from 1 to 100")
 
     def tile_edges(self, axes: str) -> dict[str, int]:
         """The tile's length by axis letter. A tile that makes no sense is left for the engine to refuse."""
@@ -82,6 +86,8 @@ class Writer:
     """Whether workers write tiles straight into `arrays`. If not, `finish` streams the results to a file."""
     keeps: Set[str] = frozenset()
     """Which kinds of metadata the format has a place for."""
+    compressions: ClassVar[tuple[str, ...]] = ()
+    """What `compression` may be, the default first."""
 
     def __init__(self, target: str, dataset: Dataset, dtype: Any, options: Options) -> None:
         self.target, self.dataset, self.options = target, dataset, options
@@ -91,6 +97,9 @@ class Writer:
         )
         self.notes: list[str] = []
         """What the user should be told: chiefly, what the target cannot keep."""
+        self.compression = str(options.compression or next(iter(self.compressions), "none")).lower()
+        if options.compression and self.compression not in (choices := self.compressions or ("none",)):
+            self.refuse(f"has no compression {options.compression!r}", f"choose from {', '.join(choices)}")
         self.check()
         held = (kind for image in dataset.images for kind in _metadata_kinds(image))
         if lost := [kind for kind in dict.fromkeys(held) if kind not in self.keeps]:

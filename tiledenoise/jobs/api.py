@@ -36,6 +36,8 @@ def denoise_file(
     dtype: Any = None,
     pyramid: bool | None = None,
     ome_zarr_version: str | None = None,
+    compression: str | None = None,
+    quality: int | None = None,
     report: PathLike | None = None,
     progress: bool = False,
     **options: Any,
@@ -63,6 +65,10 @@ def denoise_file(
     pyramid : bool, optional
         Forces lower resolutions on or off, in formats that hold them.
     ome_zarr_version : {"0.5", "0.4"}, optional
+    compression : str, optional
+        Such as "none", "deflate", "zstd", "lzw" or "jpeg", as the format allows. Lossless by default.
+    quality : int, optional
+        From 1 to 100, for a lossy compression.
     report : path, optional
         An HTML page with crops from before and after, the noise, the settings and the timing.
     progress : bool
@@ -83,6 +89,8 @@ def denoise_file(
         tile=tile,
         pyramid=pyramid,
         ome_zarr_version=ome_zarr_version,
+        compression=compression,
+        quality=quality,
         overwrite=overwrite,
     )
     return run_job(make_job(source, target, settings, report), choose_cluster(workers, scheduler), progress)

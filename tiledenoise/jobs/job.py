@@ -68,6 +68,8 @@ class Settings:
     tile: Any = None
     ome_zarr_version: str | None = None
     pyramid: bool | None = None
+    compression: str | None = None
+    quality: int | None = None
     overwrite: bool = False
     redo: bool = False
 
@@ -122,6 +124,8 @@ class Settings:
             ome_zarr_version=self.ome_zarr_version,
             pyramid=self.pyramid,
             tile=self.tile,
+            compression=self.compression,
+            quality=self.quality,
         )
 
     def described_steps(self) -> list[dict[str, Any]]:
@@ -130,7 +134,7 @@ class Settings:
     def stated(self) -> dict[str, Any]:
         """What decides the result, as flat JSON. Defaults are left out, so a new option changes nothing."""
         names = ("axes", "channel_axis", "series", "nodata", "spacing", "ome_zarr_version", "pyramid")
-        values = {name: getattr(self, name) for name in names}
+        values = {name: getattr(self, name) for name in (*names, "compression", "quality")}
         if self.mask is not None:
             values["mask"] = hashlib.sha256(np.packbits(np.asarray(self.mask) != 0).data).hexdigest()[:12]
         values = {name: str(value) for name, value in values.items() if value is not None}

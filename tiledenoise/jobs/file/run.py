@@ -162,6 +162,8 @@ class FileRun:
     def _report(self, results: list[list[StepResult]]) -> Report:
         every = [done for steps in results for done in steps]
         tally = sum((done.tally for done in every), Counter[str]())
+        found = (note for done in every for note in done.denoiser.notes)
+        notes = dict.fromkeys([*self.dataset.notes, *found, *self.writer.notes, *self._notes])
         return self.job.report(
             noise=every[0].denoiser.noise,
             strengths=[each.strength for each in every[0].denoiser.channels],
@@ -170,5 +172,5 @@ class FileRun:
             pixels=tally.pop("pixels", 0),
             counters={name: int(count) for name, count in tally.items()},
             seconds=time.perf_counter() - self._start,
-            notes=[storage.redact(note) for note in (*self.dataset.notes, *self.writer.notes, *self._notes)],
+            notes=[storage.redact(note) for note in notes],
         )

@@ -66,6 +66,8 @@ class Denoiser(BaseModel):
     """One per channel."""
     dtype: str
     nodata: int | float | None = None
+    notes: tuple[str, ...] = ()
+    """What was guessed, and what the user should check."""
 
     @property
     def halo(self) -> Triple:

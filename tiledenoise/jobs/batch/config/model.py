@@ -85,6 +85,8 @@ class Config(BaseModel):
         default=None, description="Changes memory and speed, never the result."
     )
     pyramid: bool | None = Field(default=None, description="Forces lower resolutions on or off.")
+    compression: str | None = Field(default=None, description="Such as none, deflate, zstd, lzw or jpeg.")
+    quality: int | None = Field(default=None, ge=1, le=100, description="Of a lossy compression.")
     ome_zarr_version: Annotated[Literal["0.4", "0.5"] | None, BeforeValidator(_version)] = None
 
     @field_validator("output", "report")
