@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 
-from tiledenoise import io
+from tiledenoise import __version__, io
 from tiledenoise.io.pixels.regions import cells, whole
 
-RECORD = {"id": "0123abcd", "method": "nlm", "source": 'a <b> & "µ".tif'}
+RECORD = {"id": "0123abcd", "version": __version__, "method": "nlm", "source": 'a <b> & "µ".tif'}
 
 
 def values(shape, dtype="uint8", seed=0):
