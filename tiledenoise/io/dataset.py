@@ -59,6 +59,13 @@ class Metadata:
     levels: int = 1
     """How many resolutions the source has."""
     geo: tuple[Tag, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    """A pixel's physical value is `offset + scale * value`. Pixels are filtered and written as stored."""
+    position: Mapping[str, float] = field(default_factory=dict)
+    """Where the stage was, in micrometres, by axis letter."""
+    vendor: Mapping[str, str] = field(default_factory=dict)
+    """The instrument's own metadata as text, by a short name. It goes to other formats: no patient fields."""
     native: Mapping[str, Any] = field(default_factory=dict)
     """What only a writer of the source's own format can use."""
 

@@ -37,6 +37,9 @@ def encode(image: Image, axes: str, mask: str | None) -> Json:
         "channels": [channel._asdict() for channel in meta.channels],
         "colormap": None if meta.colormap is None else meta.colormap.tolist(),
         "geotiff": geo.with_gdal_items(meta.geo, geo.gdal_items(meta.geo)),
+        "packing": None if (meta.scale, meta.offset) == (1, 0) else [meta.scale, meta.offset],
+        "position": {axis: float(place) for axis, place in meta.position.items()},
+        "vendor": dict(meta.vendor),
         **{name: getattr(meta, name) for name in _PLAIN},
         **{name: base64.b64encode(getattr(meta, name) or b"").decode() for name in _BINARY},
     }
@@ -76,7 +79,8 @@ def described(attributes: Json) -> Json:
 
 def decode(entry: Json, meta: Metadata) -> Metadata:
     """`meta` with what `encode` stored."""
-    changes: dict[str, Any] = {name: entry[name] for name in _PLAIN if name in entry}
+    changes: dict[str, Any] = {name: entry[name] for name in (*_PLAIN, "position", "vendor") if name in entry}
+    changes |= dict(zip(("scale", "offset"), entry.get("packing", ()), strict=False))
     changes |= {name: base64.b64decode(entry[name]) for name in _BINARY if name in entry}
     if "colormap" in entry:
         changes["colormap"] = np.array(entry["colormap"], np.uint16)
