@@ -13,6 +13,7 @@ _STATED_NOISE = {
     "offset": "with --gain: the value of no photons",
     "read_noise": "with --gain: the noise at no photons",
     "rician": "magnitude MRI: the noise of the real and imaginary parts",
+    "looks": "radar or ultrasound speckle: the number of looks of an intensity image",
 }
 
 
@@ -71,6 +72,7 @@ def add_source(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the noise, which is estimated unless given").add_argument
     add("--sigma", type=numbers, metavar="S", help="white noise of this level, or S1,S2,... by channel")
+    add("--sigma-map", metavar="FILE", help="an image of the noise's standard deviation at each pixel")
     add("--noise", metavar="FILE", help="a model saved by `inspect --save-noise`")
     for name, text in _STATED_NOISE.items():
         add(_flag(name), type=numbers, metavar="VALUE", help=text)
@@ -79,12 +81,19 @@ def add_source(parser: argparse.ArgumentParser) -> None:
 def add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
     add("--method", default="nlm", metavar="M", help=f"{', '.join(METHODS)} (default: nlm)")
-    add("--dtype", help="the result's type, if not the image's")
+    add("--dtype", help="the result's type, such as float32 (default: the image's)")
     for name, (field, methods) in _options().items():
-        only = "" if len(methods) == len(METHODS) else f" ({', '.join(methods)})"
-        text = f"{field.description or ''}{only}".replace("%", "%%")
+        only = "" if len(methods) == len(METHODS) else f"for {', '.join(methods)}; "
+        default = {None: "chosen for the image", False: "off"}.get(field.default, field.default)
+        default = (
+            "on" if field.default is True else 0 if field.annotation is int and not field.default else default
+        )
+        text = f"{field.description or ''} ({only}default: {default})".replace("%", "%%")
         if field.annotation in (bool, bool | None):
             add(_flag(name), action=argparse.BooleanOptionalAction, help=text)
+        elif bool in get_args(field.annotation):  # which can also be "auto"
+            add(_flag(name), nargs="?", const=True, type=_option_value, metavar="auto|true|false", help=text)
+            add(_flag(f"no_{name}"), dest=name, action="store_const", const=False, help="switch that off")
         else:
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             add(_flag(name), type=_option_value, metavar="|".join(map(str, choices)) or "VALUE", help=text)
@@ -97,7 +106,9 @@ def add_workers(group: Any, scheduler: bool = True) -> None:
 
 
 def add_tile(group: Any) -> None:
-    text = "an edge length, or one per axis; it changes memory and speed, never the result"
+    text = (
+        "an edge length, or one per axis; it changes memory and speed, never the result (default: automatic)"
+    )
     group.add_argument("--tile", type=_edges, metavar="N", help=text)
 
 
@@ -107,9 +118,4 @@ def _given(parsed: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 def step_arguments(parsed: argparse.Namespace) -> dict[str, Any]:
     """The flags as arguments of `parse_step`."""
-    arguments = _given(parsed, ["method", "sigma", "noise", "dtype", *_options()])
-    if stated := _given(parsed, _STATED_NOISE):
-        if other := {"sigma", "noise"} & set(arguments):
-            raise ValueError(f"give --{other.pop()} or {_flag(next(iter(stated)))}, not both")
-        arguments["noise"] = stated
-    return arguments
+    return _given(parsed, ["method", "sigma", "sigma_map", "noise", "dtype", *_STATED_NOISE, *_options()])

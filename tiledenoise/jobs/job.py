@@ -16,30 +16,53 @@ from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.arrays import as_raster
 from tiledenoise.tiling.grid.layout import infer_axes
 from tiledenoise.tiling.grid.plan import tile_shape
-from tiledenoise.tiling.raster import Raster
+from tiledenoise.tiling.raster import Raster, Region
+from tiledenoise.tiling.sigma_map import with_sigma_map
 from tiledenoise.tiling.step import Step, suggest
 
-_STATED = ("gain", "offset", "read_noise", "rician")
+STATED_NOISE = ("gain", "offset", "read_noise", "rician", "looks")
+"""What users may know of their noise, as keywords, flags and config keys."""
 
 
-def parse_step(method: str = "nlm", *, noise: Any = None, **arguments: Any) -> Step:
-    """As `Step.parse`, where `noise` may also name a saved model, or state one as a mapping."""
+def parse_step(method: str = "nlm", *, noise: Any = None, sigma_map: Any = None, **arguments: Any) -> Step:
+    """As `Step.parse`, where `noise` and `sigma_map` may name files, and the noise may be stated by keys."""
+    stated = {name: value for name in STATED_NOISE if (value := arguments.pop(name, None)) is not None}
+    if stated and (noise is not None or arguments.get("sigma") is not None):
+        raise ValueError(f"give {'sigma' if noise is None else 'noise'} or {next(iter(stated))}, not both")
     if isinstance(noise, str | os.PathLike):
         noise = load_noise(storage.locate(noise))
-    elif isinstance(noise, Mapping):
-        noise = _stated_noise(noise)
-    return Step.parse(method, noise=noise, **arguments)
+    elif stated or isinstance(noise, Mapping):
+        noise = _stated_noise(stated or noise)
+    if isinstance(sigma_map, str | os.PathLike):
+        sigma_map = _MapFile(sigma_map)
+    return Step.parse(method, noise=noise, sigma_map=sigma_map, **arguments)
 
 
 def _stated_noise(values: Mapping[str, Any]) -> NoiseModel:
     for key in values:
-        if key not in _STATED:
-            raise ValueError(f"noise has no key {key!r}: {suggest(str(key), _STATED)}")
+        if key not in STATED_NOISE:
+            raise ValueError(f"noise has no key {key!r}: {suggest(str(key), STATED_NOISE)}")
     if set(values) == {"rician"}:
         return NoiseModel.rician(values["rician"])
-    if "gain" not in values or "rician" in values:
-        raise ValueError("noise is stated either by gain, with offset and read_noise if known, or by rician")
+    if set(values) == {"looks"}:
+        return NoiseModel.speckle(values["looks"])  # type: ignore[attr-defined]
+    if "gain" not in values or {"rician", "looks"} & set(values):
+        raise ValueError(
+            "noise is stated by one of gain (with offset and read_noise if known), rician or looks"
+        )
     return NoiseModel.poisson_gaussian(**values)
+
+
+class _MapFile:
+    """A sigma map that is read from a file, region by region."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        dataset = io.open_dataset(path)
+        self._pixels, self.files = dataset.images[0].raster.pixels, dataset.files
+        self.shape, self.dtype, self.digest = self._pixels.shape, self._pixels.dtype, io.fingerprint(dataset)
+
+    def __getitem__(self, region: Region, /) -> Any:
+        return self._pixels[region]
 
 
 def load_noise(path: str) -> NoiseModel:
@@ -110,6 +133,9 @@ class Settings:
             raise ValueError("mask= cannot be given for a source that has a mask of its own")
         mask = raster.mask if stated.mask is None else stated.mask
         raster = replace(raster, mask=mask, spacing=stated.spacing or raster.spacing)
+        if any(step.sigma_map is not None for step in self.steps[1:]):
+            raise ValueError("sigma_map describes the source's noise, so only the first step can have one")
+        raster = with_sigma_map(raster, self.steps[0].sigma_map)
         for step in self.steps:
             tile_shape(step.layout(raster), self.tile)
             step.result_dtype(raster)
@@ -145,6 +171,11 @@ class Settings:
             if step.noise is not None:
                 model = step.noise.model_dump(mode="json", exclude_defaults=True)
                 given |= {"sigma": np.ravel(step.noise.sigma).tolist(), "noise model": digest(model)[:12]}
+            if (given_map := step.sigma_map) is not None:
+                stamp = getattr(given_map, "digest", None)
+                given["sigma_map"] = (
+                    stamp or hashlib.sha256(np.ascontiguousarray(given_map).data).hexdigest()
+                )[:12]
             suffix = f" of step {number}" if number > 1 else ""
             values |= {name + suffix: value for name, value in given.items()}
         return values

@@ -31,9 +31,16 @@ class Options(BaseModel):
     patch_radius: Whole | None = Field(None, ge=0, le=15, description="A patch is 2 r + 1 pixels wide.")
     search_radius: Whole | None = Field(None, ge=0, le=50, description="How far to look for similar patches.")
     strength: Positive | Literal["auto"] = Field(
-        1.0, description="A factor on the tuned smoothing, or 'auto' to choose it by SURE."
+        1.0,
+        description="Above 1 smooths more, below 1 keeps more detail. 'auto' tries several.",
     )
     hot_pixels: bool = Field(False, description="Replace isolated hot and dead pixels before filtering.")
+    stripes: Literal["auto", "rows", "columns", "none"] = Field(
+        "auto", description="Remove an offset from each row or column. 'auto' looks for them."
+    )
+    bayer: Literal["auto"] | bool = Field(
+        "auto", description="Filter a raw 2x2 colour mosaic by colour plane. 'auto' looks for one."
+    )
     joint_channels: bool = Field(False, description="Filter the C axis jointly, like colour samples.")
     temporal_radius: Whole = Field(0, ge=0, le=10, description="Borrow from this many frames on either side.")
 

@@ -45,6 +45,10 @@ class Raster:
     """Non-zero where a pixel is missing. It has the image's axes, each of full length or of length 1."""
     alpha: tuple[int, ...] = ()
     """Positions along S that are copied instead of filtered."""
+    mosaic: bool = False
+    """Whether the file says that the pixels are a 2x2 colour mosaic."""
+    sigma_map: Source | None = None
+    """The noise's standard deviation at each pixel, if the user gave it. It is shaped as `mask` is."""
 
 
 def is_lazy(array: Any) -> bool:

@@ -15,6 +15,8 @@ from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.raster import Raster
 
+_LARGEST_SIGMA = float(np.finfo(np.float32).max)
+
 
 def suggest(word: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid spelling, and all of them."""
@@ -31,10 +33,19 @@ class Step:
     """None to estimate it."""
     dtype: np.dtype | None = None
     """None for the image's own."""
+    sigma_map: Any = None
+    """An array or a source, in place of `noise`."""
 
     @classmethod
     def parse(
-        cls, method: str = "nlm", *, sigma: Any = None, noise: Any = None, dtype: Any = None, **options: Any
+        cls,
+        method: str = "nlm",
+        *,
+        sigma: Any = None,
+        noise: Any = None,
+        dtype: Any = None,
+        sigma_map: Any = None,
+        **options: Any,
     ) -> "Step":
         """Raises ValueError or TypeError, naming the value and what is allowed."""
         if not isinstance(method, str):
@@ -46,7 +57,9 @@ class Step:
         if parsed.temporal_radius and not METHODS[name].volumetric:
             able = ", ".join(other for other, entry in METHODS.items() if entry.volumetric)
             raise ValueError(f"temporal_radius needs a method that filters in 3-D ({able}), not {name!r}")
-        return cls(name, parsed, _parse_noise(sigma, noise), _parse_dtype(dtype))
+        if sigma_map is not None and (sigma is not None or noise is not None):
+            raise ValueError(f"give sigma_map or {'noise' if sigma is None else 'sigma'}, not both")
+        return cls(name, parsed, _parse_noise(sigma, noise), _parse_dtype(dtype), sigma_map)
 
     def layout(self, raster: Raster) -> Layout:
         """How this step treats the image's axes. Raises if the two do not fit together."""
@@ -109,6 +122,8 @@ def _parse_noise(sigma: Any, noise: Any) -> NoiseModel | None:
         raise TypeError(f"sigma={sigma!r} must be a number, or one number per channel")
     if not (np.isfinite(sigmas) & (sigmas >= 0)).all():
         raise ValueError(f"sigma={sigma!r} must be finite and not negative")
+    if sigmas.max() > _LARGEST_SIGMA:
+        raise ValueError(f"sigma={sigma!r} must be at most {_LARGEST_SIGMA:.3g}, the largest float32")
     return NoiseModel.white(*map(float, sigmas))
 
 
