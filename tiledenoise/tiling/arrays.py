@@ -1,26 +1,24 @@
 """The arrays that users hand over (NumPy, dask, Zarr, xarray), described as rasters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tiledenoise.tiling import cf
 from tiledenoise.tiling.grid.layout import check_raster, infer_axes
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, is_lazy
-
-_DIMENSIONS = {
-    "X": ("x", "lon", "longitude", "col", "column", "easting"),
-    "Y": ("y", "lat", "latitude", "row", "northing"),
-    "Z": ("z", "depth", "plane", "slice"),
-    "T": ("t", "time", "frame"),
-    "C": ("c", "channel", "channels", "band", "bands", "wavelength"),
-    "S": ("s", "sample", "samples", "rgb", "rgba", "color", "colour"),
-}
 
 
 def is_xarray(image: Any) -> bool:
     return type(image).__module__.startswith("xarray") and hasattr(image, "dims") and hasattr(image, "dtype")
+
+
+def is_dataset(image: Any) -> bool:
+    return type(image).__module__.startswith("xarray") and hasattr(image, "data_vars")
 
 
 def is_stored(array: Any) -> bool:
@@ -34,14 +32,18 @@ def as_raster(
     """Check an array and what the user said of it. The raster's pixels are a NumPy or a dask array."""
     if isinstance(image, str | bytes) or hasattr(image, "__fspath__"):
         raise TypeError(f"image={image!r} is not an array: for a file, use denoise_file")
+    if is_dataset(image):
+        raise TypeError(f"image is a Dataset: give one of its variables ({', '.join(map(str, image))})")
+    missing = Missing()
     if is_xarray(image):
         if axes is None and channel_axis is None:
-            axes = _named_axes(image.dims)
-        if nodata is None:
-            nodata = image.attrs.get("_FillValue", image.attrs.get("nodata"))
+            named = cf.axes_of(image.dims)
+            axes = named if len(set(named) & set("ZYX")) > 1 else None
+        values = cf.Values.of_xarray(image)
+        nodata, missing = values.nodata if nodata is None else nodata, values.missing
         if is_xarray(mask):
             mask = mask.broadcast_like(image).transpose(*image.dims)
-        image = image.data
+        image = values.read(image.data)
     pixels = _as_array(image)
     axes = infer_axes(pixels.shape, axes, channel_axis)
     if nodata is not None and (
@@ -53,7 +55,36 @@ def as_raster(
         mask = _fit_mask(_as_array(mask.data if is_xarray(mask) else mask), pixels.shape, axes)
         mask = mask if is_lazy(pixels) else np.asarray(mask)
     nodata = nodata.item() if isinstance(nodata, np.generic) else nodata
-    return Raster(pixels, axes, _spacing(spacing, axes), nodata, mask)
+    raster = Raster(pixels, axes, _spacing(spacing, axes), nodata, mask)
+    return replace(raster, **{"missing": missing}) if missing else raster  # type: ignore[arg-type]
+
+
+def like(image: Any, result: Any) -> Any:
+    """The result as the kind of array that `image` is."""
+    if np.ma.isMaskedArray(image):
+        return np.ma.masked_array(result, np.ma.getmask(image).copy())
+    if not is_xarray(image):
+        return result
+    values = cf.Values.of_xarray(image)
+    copy = image.copy(deep=False, data=result.astype(values.stored_as(result.dtype), copy=False))
+    copy.attrs = values.attributes_for(image.attrs, result.dtype)
+    if result.dtype != values.dtype and np.dtype(copy.encoding.get("dtype", object)) == values.stored:
+        del copy.encoding["dtype"]  # or saving would round the result to the source's type
+    return copy
+
+
+def each_variable(dataset: Any, denoise: Callable[[Any], Any]) -> Any:
+    """An xarray Dataset with `denoise` applied to its images."""
+    variables = {
+        name: cf.Variable(v.dims, v.shape, v.dtype, v.attrs) for name, v in dataset.data_vars.items()
+    }
+    # xarray moves some of the attributes that name other variables into the encoding.
+    others = cf.auxiliaries(variables).union(*(cf.named_by(v.encoding) for v in dataset.variables.values()))
+    others |= {name for v in dataset.coords.values() for name in cf.named_by(v.attrs)}
+    names = cf.images({name: variable for name, variable in variables.items() if name not in others})
+    if not names:
+        raise ValueError(f"the Dataset holds no image: its variables are {list(variables)}")
+    return dataset.assign({name: denoise(dataset[name]).variable for name in names})
 
 
 def _as_array(array: Any) -> Any:
@@ -64,18 +95,6 @@ def _as_array(array: Any) -> Any:
     if is_lazy(array) or np.ma.isMaskedArray(array):
         return array
     return np.asarray(array)
-
-
-def _named_axes(dimensions: Sequence[Any]) -> str | None:
-    """Axes from xarray's dimension names, or None if they do not say where the image lies."""
-    known = {name: letter for letter, names in _DIMENSIONS.items() for name in names}
-    letters = [known.get(str(name).lower()) for name in dimensions]
-    if not {"X", "Y"} <= set(letters):
-        return None
-    spare = iter("ABDEFGHIJKLMNOPQRUVW")
-    return "".join(
-        letter if letter and letter not in letters[:k] else next(spare) for k, letter in enumerate(letters)
-    )
 
 
 def _fit_mask(mask: Any, shape: tuple[int, ...], axes: str) -> Any:

@@ -46,7 +46,7 @@ class Values:
         scale, offset = _packing(attributes)
         given = (number for key in MARKERS for number in _numbers(attributes.get(key)))
         markers = [n for number in given if holds(dtype, n := _recast(number, stored, dtype))]
-        nodata, *others = dict.fromkeys(markers) or [None]
+        nodata, others = next(iter(markers), None), list(dict.fromkeys(markers))[1:]
         low, high = (None if end is None else _recast(end, stored, dtype) for end in _range(attributes))
         if _range_is_physical(attributes, stored):
             low, high = (None if end is None else round((end - offset) / scale) for end in (low, high))
