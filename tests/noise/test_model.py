@@ -70,7 +70,7 @@ def test_format_1_still_loads(tmp_path):
     [
         ("II*\0", "not JSON"),
         ("[1]", "not a noise model"),
-        ('{"version": 2, "channels": []}', "newer tiledenoise"),
+        ('{"version": 3, "channels": []}', "newer tiledenoise"),
         ('{"channels": [{"sigma": -1}]}', "channels.0.sigma"),
         ('{"channels": [{"sigma": 1, "curve": [[2, 1], [1, 1]]}]}', "in order of intensity"),
     ],

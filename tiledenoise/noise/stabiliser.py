@@ -29,6 +29,8 @@ class Stabiliser(BaseModel):
 
         Taking off a centre saves float32's precision on a pedestal. It is coarse, so no pixel can move it.
         """
+        if noise.speckle:  # its logarithm is taken, which needs the precision near no signal
+            return cls(sigma=noise.sigma, centre=noise.speckle.zero)
         step = _CENTRE_STEP * noise.sigma
         return cls(
             sigma=noise.sigma,

@@ -9,7 +9,9 @@ import numpy as np
 from tiledenoise.filter import LEVELS, Filter, ImageInfo
 from tiledenoise.noise.filters.hot import WithoutHotPixels
 from tiledenoise.noise.filters.pyramid import Balanced, Pyramid
+from tiledenoise.noise.filters.speckle import Logarithm
 from tiledenoise.noise.filters.stabilised import Stabilised, segments
+from tiledenoise.noise.filters.uneven import Uneven
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
@@ -23,13 +25,25 @@ _HARM = 3
 _EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.15
 """Its patch distances scatter more, so it wants more smoothing, and more still in a camera's chrominance."""
 _LEAST_SHARE = 0.2
+_MID_GREY = 100
+
+
+def _nearest_level(harm: float) -> int:
+    return min(LEVELS, key=lambda level: abs(math.log(level / harm)))
 
 
 def adapt(
-    tune: Tune, info: ImageInfo, noises: Sequence[ChannelNoise], units: Sequence[Stabiliser], hot_pixels: bool
+    tune: Tune,
+    info: ImageInfo,
+    noises: Sequence[ChannelNoise],
+    units: Sequence[Stabiliser],
+    hot_pixels: bool,
+    stripes: str = "auto",
 ) -> Filter:
     """A method's filter, wrapped as this noise needs. `units` are what tiles arrive in."""
     tables = tuple(map(segments, noises, units)) if any(noise.points for noise in noises) else ()
+    if speckle := next((noise.speckle for noise in noises if noise.speckle), None):
+        info = replace(info, level=_nearest_level(_MID_GREY * speckle.share))
     heavy = bool(tables) and info.level >= _HEAVY and info.ndim == 2
     if heavy or any(noise.spectrum for noise in noises):
         spectrum = Spectrum.of(noises, info.ndim)
@@ -41,6 +55,10 @@ def adapt(
         found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees + _EXTRA_IF_BLOTCHY * blotchy)
     else:
         found = tune(info)
+    if any(noise.uneven for noise in noises):
+        found = Uneven(inner=found, ndim=info.ndim)
+    if any(noise.speckle for noise in noises):
+        found = Logarithm(inner=found, ndim=info.ndim, speckles=tuple(noise.speckle for noise in noises))
     if tables:
         pairs = zip(noises, units, strict=True)
         zeros = tuple(-unit.centre / unit.sigma if noise.rician else None for noise, unit in pairs)
@@ -53,7 +71,7 @@ def _at_scales(tune: Tune, info: ImageInfo, spectrum: Spectrum, depth: int, fact
     # Chrominance with next to no noise at this scale is not magnified to match, or its signal would rule.
     variances = np.maximum(spectrum.variances, _LEAST_SHARE * spectrum.variances.max())
     variances *= spectrum.scaled(variances).variance
-    level = min(LEVELS, key=lambda level: abs(math.log(level / info.level / math.sqrt(spectrum.variance))))
+    level = _nearest_level(info.level * math.sqrt(spectrum.variance))
     fine = tune(replace(info, level=level, spectrum=spectrum.scaled(variances)))
     luminance, chrominance = factors * np.sqrt(variances)
     if not np.allclose([luminance, chrominance], 1):
