@@ -9,7 +9,7 @@ from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
 from tiledenoise.methods.patchlift import lifted_distances
 from tiledenoise.noise.estimation.blocks import estimate
 from tiledenoise.noise.model import NoiseModel
-from tiledenoise.tiling.arrays import as_raster, is_xarray
+from tiledenoise.tiling.arrays import as_raster, each_variable, is_dataset, like
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.layout import Layout
@@ -41,7 +41,7 @@ def denoise(
 
     Parameters
     ----------
-    image : NumPy, dask, Zarr or xarray array
+    image : NumPy, dask, Zarr or xarray array, or an xarray Dataset
         Any integer or floating-point dtype. It is neither modified nor rescaled.
     method : {"nlm", "snlm", "adaptive", "nlem", "mhnlm", "collaborative"}
         "nlm" is the fastest and "collaborative" the best.
@@ -75,6 +75,7 @@ def denoise(
     -------
     array
         NumPy for NumPy, a lazy dask array for dask or Zarr, and a DataArray for a DataArray.
+        A Dataset comes back with its images denoised, each with its own noise, and all else as it was.
 
     Examples
     --------
@@ -82,7 +83,11 @@ def denoise(
     >>> bool(denoise(noisy, sigma=10).std() < 3)
     True
     """
+    arguments = dict(locals())
     step = Step.parse(method, sigma=sigma, noise=noise, dtype=dtype, **options)
+    if is_dataset(image):
+        stated = {name: value for name, value in arguments.items() if name not in ("image", "options")}
+        return each_variable(image, lambda variable: denoise(variable, **stated, **options))
     raster = as_raster(image, axes, channel_axis, nodata, mask, spacing)
     tile_shape(step.layout(raster), tile)
     with _workers(raster, workers) as pool:
@@ -92,9 +97,7 @@ def denoise(
             denoiser = prepare(raster, step, pool)
             result = np.empty(raster.pixels.shape, denoiser.dtype)
             run_tiles(Tiles(raster, denoiser, make_plan(raster, denoiser, tile, pool.count), result), pool)
-    if np.ma.isMaskedArray(image):
-        return np.ma.masked_array(result, np.ma.getmask(image).copy())
-    return image.copy(deep=False, data=result) if is_xarray(image) else result
+    return like(image, result)
 
 
 def estimate_noise(

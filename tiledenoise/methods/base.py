@@ -42,6 +42,7 @@ class Options(BaseModel):
         "auto", description="Filter a raw 2x2 colour mosaic by colour plane. 'auto' looks for one."
     )
     joint_channels: bool = Field(False, description="Filter the C axis jointly, like colour samples.")
+    joint_frames: bool = Field(False, description="Filter along T jointly, for a scene that stays in place.")
     temporal_radius: Whole = Field(0, ge=0, le=10, description="Borrow from this many frames on either side.")
 
     @property

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from tiledenoise.tiling.missing import Missing
+
 Region = tuple[slice, ...]
 """One slice per axis, each with an explicit start and stop inside the image, and no step."""
 
@@ -49,6 +51,13 @@ class Raster:
     """Whether the file says that the pixels are a 2x2 colour mosaic."""
     sigma_map: Source | None = None
     """The noise's standard deviation at each pixel, if the user gave it. It is shaped as `mask` is."""
+    missing: Missing = field(default_factory=Missing)
+    """Values that mark missing pixels besides `nodata`."""
+
+    @property
+    def markers(self) -> Missing:
+        """All values that mark missing pixels."""
+        return self.missing.including(self.nodata)
 
 
 def is_lazy(array: Any) -> bool:

@@ -1,7 +1,6 @@
 """What the user asked for, checked before any work."""
 
 import difflib
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from tiledenoise.methods import METHODS
 from tiledenoise.methods.base import Options
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.missing import holds
 from tiledenoise.tiling.raster import Raster
 
 _LARGEST_SIGMA = float(np.finfo(np.float32).max)
@@ -76,20 +76,14 @@ class Step:
     def result_dtype(self, raster: Raster) -> np.dtype:
         """The result's dtype. Raises if it cannot hold the nodata value."""
         dtype = np.dtype(raster.pixels.dtype) if self.dtype is None else self.dtype
-        nodata = raster.nodata
-        if nodata is None or not holds(np.dtype(raster.pixels.dtype), nodata) or holds(dtype, nodata):
-            return dtype
-        raise ValueError(f"dtype={dtype} cannot hold the nodata value {nodata!r}")
-
-
-def holds(dtype: np.dtype, value: float) -> bool:
-    """Whether `value` is within the range of `dtype`, and whole if that is an integer type."""
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            return not math.isfinite(value) or bool(np.isfinite(dtype.type(value)))
-    return (
-        math.isfinite(value) and value == int(value) and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
-    )
+        for nodata in (raster.nodata, *raster.missing.values):
+            if (
+                nodata is not None
+                and holds(np.dtype(raster.pixels.dtype), nodata)
+                and not holds(dtype, nodata)
+            ):
+                raise ValueError(f"dtype={dtype} cannot hold the nodata value {nodata!r}")
+        return dtype
 
 
 def _parse_options(method: str, options: dict[str, Any]) -> Options:

@@ -17,6 +17,7 @@ from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.global_steps import sure, survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import ChannelFilter, Denoiser
@@ -53,7 +54,7 @@ class Tuner:
     alpha: tuple[int, ...]
     z_step: float
     dtype: np.dtype
-    nodata: float | None
+    markers: Missing
 
     @classmethod
     def of(cls, raster: Raster, step: Step, noise: NoiseModel) -> Self:
@@ -62,7 +63,7 @@ class Tuner:
         z_step = abs(steps[0] / steps[1]) if steps[0] and steps[1] else 1.0
         alpha = raster.alpha if "S" in layout.axes else ()
         z_step = z_step if 0 < z_step < math.inf else 1.0
-        return cls(step, layout, noise, alpha, z_step, step.result_dtype(raster), raster.nodata)
+        return cls(step, layout, noise, alpha, z_step, step.result_dtype(raster), raster.markers)
 
     def channel_noise(self, channel: int) -> list[ChannelNoise | None]:
         """The noise of each sample of a channel, or None for a sample that is copied."""
@@ -113,7 +114,7 @@ class Tuner:
             noise=self.noise,
             channels=tuple(channels),
             dtype=self.dtype.str,
-            nodata=self.nodata.item() if isinstance(self.nodata, np.generic) else self.nodata,
+            markers=self.markers,
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from tiledenoise.filter import Triple
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
 from tiledenoise.tiling.tile.part import Part, find_missing, mask_region, split_masked
 from tiledenoise.tiling.workers import Workers
@@ -91,7 +92,7 @@ class Sampler:
     def _measure(self, statistic: Callable[[Part], Any], region: Region, core: Region) -> Callable[..., Any]:
         """A function of a region's values and mask, which holds neither the raster nor the workers."""
         return functools.partial(
-            _measure, statistic, self.layout, self.raster.nodata, self.points, region, core
+            _measure, statistic, self.layout, self.raster.markers, self.points, region, core
         )
 
 
@@ -114,7 +115,7 @@ def _read(source: Source, region: Region) -> np.ndarray:
 def _measure(
     statistic: Callable[[Part], Any],
     layout: Layout,
-    nodata: float | None,
+    markers: Missing,
     points: int | None,
     region: Region,
     core: Region,
@@ -129,7 +130,7 @@ def _measure(
         lattice = tuple(slice(None, None, each) for each in layout.from_space((step, step, step), 1))
         values, mask = values[lattice], None if mask is None else mask[lattice]
     _, index = next(layout.parts(region))
-    return statistic(Part.of(layout, values, find_missing(values, mask, nodata), region, core, index))
+    return statistic(Part.of(layout, values, find_missing(values, mask, markers), region, core, index))
 
 
 @functools.lru_cache(maxsize=64)

@@ -16,6 +16,7 @@ import numpy as np
 
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.stabiliser import MOST_UNITS
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.tile.denoiser import ChannelFilter
 from tiledenoise.tiling.tile.part import Part
 
@@ -36,7 +37,7 @@ def risk(tuned: ChannelFilter, noises: Sequence[ChannelNoise | None], part: Part
 
     results = [np.empty_like(values[part.core]) for _ in range(2)]
     for given, out in zip((values, values + _NUDGE * probe), results, strict=True):
-        tuned.apply(dataclasses.replace(part, values=given), out, None, Counter())
+        tuned.apply(dataclasses.replace(part, values=given), out, Missing(), Counter())
     removed, response, probe = (
         np.clip(each / units, -MOST_UNITS, MOST_UNITS)
         for each in (results[0] - values[part.core], results[1] - results[0], probe[part.core])

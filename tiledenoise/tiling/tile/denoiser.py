@@ -10,9 +10,10 @@ from tiledenoise.noise.filters.hot import WithoutHotPixels
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.tile.part import Part, find_missing, split_masked
-from tiledenoise.tiling.tile.rounding import add_change, copy_values, step_off
+from tiledenoise.tiling.tile.rounding import add_change, copy_values
 
 _FAR = 1000
 
@@ -28,7 +29,7 @@ class ChannelFilter(BaseModel):
     strength: float = 1.0
     """What the filter was tuned with, for the report."""
 
-    def apply(self, part: Part, out: np.ndarray, nodata: float | None, tally: Counter[str]) -> None:
+    def apply(self, part: Part, out: np.ndarray, markers: Missing, tally: Counter[str]) -> None:
         """Write the result for a part's core to the (S, Z, Y, X) view `out`."""
         values = part.values[part.core]
         missing = None if part.missing is None else part.missing[part.core]
@@ -46,11 +47,11 @@ class ChannelFilter(BaseModel):
                     # A pixel far out of range has lost its precision, so a change would not bring it back.
                     far = np.abs(before) > _FAR * np.maximum(np.abs(after), 1)
                     copy_values(stabiliser.centre + stabiliser.sigma * after.astype(float), target, far)
-                step_off(source, target, nodata)
+                markers.avoid(source, target)
             else:
                 copy_values(source, target)
                 if values.dtype != out.dtype:
-                    step_off(source, target, nodata)
+                    markers.avoid(source, target)
             if missing is not None:
                 copy_values(source, target, where=missing[sample])
 
@@ -65,7 +66,7 @@ class Denoiser(BaseModel):
     channels: tuple[ChannelFilter, ...]
     """One per channel."""
     dtype: str
-    nodata: int | float | None = None
+    markers: Missing = Missing()
     notes: tuple[str, ...] = ()
     """What was guessed, and what the user should check."""
 
@@ -87,10 +88,10 @@ class Denoiser(BaseModel):
     ) -> np.ndarray:
         """The result for `core`, from the image's `values` and `mask` over a `region` that surrounds it."""
         values, mask = split_masked(values, mask)
-        missing = find_missing(values, mask, self.nodata)
+        missing = find_missing(values, mask, self.markers)
         if out is None:
             out = np.empty([part.stop - part.start for part in core], self.dtype)
         for channel, index in self.layout.parts(region):
             part = Part.of(self.layout, values, missing, region, core, index)
-            self.channels[channel].apply(part, self.layout.planar(out, index), self.nodata, tally)
+            self.channels[channel].apply(part, self.layout.planar(out, index), self.markers, tally)
         return out

@@ -1,6 +1,5 @@
 """A piece of an image in memory, and its way to and from the padded arrays that filters take."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,8 @@ from tiledenoise import kernels
 from tiledenoise.filter import Triple
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Region
-from tiledenoise.tiling.step import holds
 
 _MIRROR_DEPTH = 8
 
@@ -30,7 +29,7 @@ def reach_with_holes(halo: Triple) -> Triple:
 
 
 def can_have_holes(raster: Raster) -> bool:
-    marked = raster.mask is not None or raster.nodata is not None or bool(raster.alpha)
+    marked = raster.mask is not None or raster.nodata is not None or bool(raster.missing or raster.alpha)
     return marked or np.dtype(raster.pixels.dtype).kind == "f"
 
 
@@ -47,11 +46,10 @@ def split_masked(values: Any, mask: np.ndarray | None) -> tuple[np.ndarray, np.n
     return np.asarray(values), mask
 
 
-def find_missing(values: np.ndarray, mask: np.ndarray | None, nodata: float | None) -> np.ndarray | None:
+def find_missing(values: np.ndarray, mask: np.ndarray | None, markers: Missing) -> np.ndarray | None:
     """True where a value is masked, nodata, NaN or infinite. None if none is."""
     found = [] if mask is None else [mask != 0]
-    if nodata is not None and math.isfinite(nodata) and holds(values.dtype, nodata):
-        found.append(values == values.dtype.type(nodata))
+    found += markers.find(values)
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
         found.append(~finite)
     found = [flags for flags in found if flags.any()]

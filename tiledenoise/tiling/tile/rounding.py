@@ -1,12 +1,9 @@
 """Putting filtered values into the result's dtype without harming any."""
 
-import math
-
 import numpy as np
 
 from tiledenoise import kernels
 from tiledenoise.noise.stabiliser import Stabiliser
-from tiledenoise.tiling.step import holds
 
 
 def add_change(
@@ -73,20 +70,3 @@ def _add_exactly(values: np.ndarray, change: np.ndarray, out: np.ndarray) -> Non
     up = np.minimum(values, integer(limits.max) - size) + size
     down = np.maximum(values, integer(limits.min) + size) - size
     out[...] = np.where(change > 0, up, down)
-
-
-def step_off(values: np.ndarray, out: np.ndarray, marker: float | None) -> None:
-    """Move results that hit the nodata `marker` one step back towards where they came from."""
-    if marker is None or not math.isfinite(marker) or not holds(out.dtype, marker):
-        return
-    nodata = out.dtype.type(marker)
-    hit = out == nodata
-    if not hit.any():
-        return
-    if out.dtype.kind == "f":
-        towards = np.where(values[hit] > nodata, np.inf, -np.inf).astype(out.dtype)
-        out[hit] = np.nextafter(nodata, towards)
-    else:
-        limits, at = np.iinfo(out.dtype), int(nodata)
-        above, below = (at + 1 if at < limits.max else at - 1), (at - 1 if at > limits.min else at + 1)
-        out[hit] = np.where(values[hit] > nodata, out.dtype.type(above), out.dtype.type(below))

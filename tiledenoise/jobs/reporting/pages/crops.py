@@ -74,7 +74,7 @@ class Planes:
 
     def read(self, region: Region) -> Crop:
         values, mask = read_block(self.raster, region)
-        missing = find_missing(values, mask, self.raster.nodata)
+        missing = find_missing(values, mask, self.raster.markers)
         shown = self.shown(values)
         if missing is not None:
             shown[self._planar(missing)[self.samples]] = np.nan
