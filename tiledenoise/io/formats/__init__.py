@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
 
+from tiledenoise.io.extras import install_hint
+
 
 @dataclass(frozen=True)
 class Format:
@@ -13,40 +15,118 @@ class Format:
     writer: str = ""
     """The module and the `Writer` class, with a dot between them."""
     suffixes: tuple[str, ...] = ()
-    """The usual one first. They pick a target's format, and that of a source with no signature."""
+    """The usual one first. They pick a target's format, and decide between formats of one signature."""
     signatures: tuple[bytes, ...] = ()
-    offset: int = 0
-    """Where in a file a signature lies."""
+    """Regular expressions, of which one matches the start of a file."""
+    by_name: bool = False
+    """Whether the suffix is enough to try a file that has no signature."""
+    gzipped: bool = False
+    """Whether the reader also takes a file that is gzipped whole."""
+    extra: str = ""
+    """The optional dependencies that it needs."""
 
+    def load(self, name: str) -> ModuleType:
+        """Its reader's or its writer's module."""
+        try:
+            return import_module(f"{__name__}.{name}")
+        except ImportError as error:
+            if not self.extra:
+                raise
+            raise ValueError(f"{self.name} needs {install_hint(self.extra)} ({error})") from None
+
+
+_TIFF = (rb"II[*+]\0", rb"MM\0[*+]")
+_HDF5 = (rb"\x89HDF", rb"(.{512}|.{1024}|.{2048})\x89HDF")
+_NIFTI = (rb".{344}n[+i]1\0", rb".{4}n[+i]2\0\r\n")
 
 ZARR = Format("Zarr", "zarr.read", "zarr.write.ZarrWriter", (".zarr",))
 SLICES = Format("folders of numbered slices", "slices")
+DICOM = Format(
+    "DICOM",
+    "medical.dicom.read",
+    "medical.dicom.write.DicomWriter",
+    (".dcm", ".dicom", ".ima"),
+    (rb".{128}DICM",),
+    by_name=True,
+    extra="medical",
+)
+NIFTI = Format(
+    "NIfTI",
+    "medical.nifti.read",
+    "medical.nifti.write.NiftiWriter",
+    (".nii", ".nii.gz"),
+    _NIFTI,
+    gzipped=True,
+    extra="medical",
+)
+ENVI = Format("ENVI", "geospatial.envi", "", (".hdr",), (rb"ENVI\s",), extra="geo")
+N5 = Format("N5", "microscopy.n5", "", (".n5",), extra="microscopy")
 FORMATS = (
     ZARR,
     Format("OME-Zarr", "", "zarr.write.ZarrWriter", (".ome.zarr",)),
-    Format(
-        "TIFF",
-        "tiff.read",
-        "tiff.write.TiffWriter",
-        (".tif", ".tiff", ".btf", ".tf8"),
-        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    ),
+    Format("zipped Zarr", "zipped", "", (".zarr.zip", ".ozx"), (rb"PK\x03\x04",)),
+    Format("TIFF", "tiff.read", "tiff.write.TiffWriter", (".tif", ".tiff", ".btf", ".tf8"), _TIFF),
     Format("OME-TIFF", "", "tiff.write.OmeTiffWriter", (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8")),
-    Format("OME-XML companions", "tiff.read", "", (".ome",)),
-    Format("PNG", "png", "png.PngWriter", (".png",), (b"\x89PNG",)),
-    Format("JPEG", "jpeg", "jpeg.JpegWriter", (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
+    Format("OME-XML companions", "tiff.read", "", (".ome",), by_name=True),
+    Format("SVS", "", "tiff.write.SvsWriter", (".svs",)),
+    Format("PNG", "png", "png.PngWriter", (".png",), (rb"\x89PNG",)),
+    Format("JPEG", "jpeg", "jpeg.JpegWriter", (".jpg", ".jpeg"), (rb"\xff\xd8\xff",)),
+    Format("BMP", "bitmaps", "", (".bmp",), (rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",)),
+    Format("WebP", "bitmaps", "", (".webp",), (rb"RIFF.{4}WEBP",)),
+    Format("DNG", "tiff.read", "", (".dng",), _TIFF),
     Format(
         "MRC",
         "mrc",
         "mrc.MrcWriter",
         (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".ccp4"),
-        (b"MAP",),
-        208,
+        (rb".{208}MAP",),
+        by_name=True,
+        gzipped=True,
     ),
-    Format("NPY", "npy", "npy.NpyWriter", (".npy",), (b"\x93NUMPY",)),
+    Format("NPY", "npy", "npy.NpyWriter", (".npy",), (rb"\x93NUMPY",)),
+    Format("CZI", "microscopy.czi", "", (".czi",), (rb"ZISRAWFILE",), extra="microscopy"),
+    Format(
+        "JPEG 2000",
+        "geospatial.jpeg2000",
+        "",
+        (".jp2", ".j2k", ".j2c", ".jpx", ".jpf"),
+        (rb"\0\0\0\x0cjP  ", rb"\xff\x4f\xff\x51"),
+        extra="geo",
+    ),
+    Format(
+        "ND2", "microscopy.nd2", "", (".nd2",), (rb"\xda\xce\xbe\x0a", rb"\0\0\0\x0cjP  "), extra="microscopy"
+    ),
+    Format("LIF", "microscopy.lif", "", (".lif", ".lof"), (rb"p\0\0\0.{4}\*.{5}\0.\0",), extra="microscopy"),
+    Format("LSM", "tiff.read", "", (".lsm",), _TIFF),
+    N5,
+    Format(
+        "HDF5",
+        "hdf5.read",
+        "hdf5.write.Hdf5Writer",
+        (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5", ".he5"),
+        _HDF5,
+        extra="hdf5",
+    ),
+    Format("Imaris", "hdf5.read", "", (".ims",), _HDF5, extra="hdf5"),
+    Format(
+        "netCDF",
+        "hdf5.read",
+        "hdf5.write.NetcdfWriter",
+        (".nc", ".nc4"),
+        (*_HDF5, rb"CDF[\x01\x02\x05]"),
+        extra="hdf5",
+    ),
+    NIFTI,
+    DICOM,
+    Format(
+        "FITS",
+        "fits.read",
+        "fits.write.FitsWriter",
+        (".fits", ".fit", ".fts", ".fits.gz"),
+        (rb"SIMPLE  =",),
+        gzipped=True,
+        extra="astro",
+    ),
+    ENVI,
     SLICES,
 )
-
-
-def module(name: str) -> ModuleType:
-    return import_module(f"{__name__}.{name}")
