@@ -1,7 +1,7 @@
 """What a file holds: its images, and the metadata that travels with each."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.metadata.units import METRES
+from tiledenoise.tiling.cf import distinct_axes as distinct_axes
+from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Source
 
 
@@ -112,10 +114,13 @@ def make_image(
     nodata: float | None = None,
     mask: Source | None = None,
     alpha: tuple[int, ...] = (),
+    missing: Missing | None = None,
 ) -> Image:
     """An image whose spacing follows from its metadata. Empty `axes` are settled by `open_dataset`."""
     meta = meta or Metadata()
-    raster = Raster(pixels, axes, spacing(meta.steps, axes), nodata, mask, alpha)
+    raster = Raster(
+        pixels, axes, spacing(meta.steps, axes), nodata, mask, alpha, missing=missing or Missing()
+    )
     return Image(name, raster, getattr(pixels, "chunks", (1,) * len(pixels.shape)), meta)
 
 
@@ -128,15 +133,6 @@ def spacing(steps: Mapping[str, Step], axes: str) -> dict[str, float]:
     if len({steps[axis].unit in METRES for axis in space}) > 1:
         return {}
     return {axis: abs(steps[axis].size) * (METRES.get(steps[axis].unit, 1.0) / unit) for axis in space}
-
-
-def distinct_axes(letters: Sequence[str]) -> str:
-    """One capital per axis, where an empty or repeated letter becomes one that has no meaning."""
-    spare = (letter for letter in "IJKLMNOPQRUVW" if letter not in letters)
-    return "".join(
-        letter if letter and letter not in letters[position + 1 :] else next(spare)
-        for position, letter in enumerate(letters)
-    )
 
 
 def fingerprint(dataset: Dataset) -> str:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,8 +54,7 @@ def as_raster(
         mask = _fit_mask(_as_array(mask.data if is_xarray(mask) else mask), pixels.shape, axes)
         mask = mask if is_lazy(pixels) else np.asarray(mask)
     nodata = nodata.item() if isinstance(nodata, np.generic) else nodata
-    raster = Raster(pixels, axes, _spacing(spacing, axes), nodata, mask)
-    return replace(raster, **{"missing": missing}) if missing else raster  # type: ignore[arg-type]
+    return Raster(pixels, axes, _spacing(spacing, axes), nodata, mask, missing=missing)
 
 
 def like(image: Any, result: Any) -> Any:

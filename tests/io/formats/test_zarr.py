@@ -53,6 +53,20 @@ def test_arrays_of_every_encoding(tmp_path, dtype, options):
     result = zarr.open_array(tmp_path / "out.zarr")
     assert_array_equal(result[:], source[:])
     assert result.attrs["instrument"] == {"name": "µscope"}
+    assert result.metadata.zarr_format == source.metadata.zarr_format
+
+
+@pytest.mark.parametrize("compression", array.COMPRESSIONS)
+@pytest.mark.parametrize(("name", "version"), [("out.zarr", None), ("out.ome.zarr", "0.4")])
+def test_each_compression_is_lossless(tmp_path, monkeypatch, compression, name, version):
+    monkeypatch.setattr(array, "SHARD_ABOVE", 1)
+    pixels = values((600, 100), "uint16") % 16
+    np.save(tmp_path / "in.npy", pixels)
+    convert(tmp_path / "in.npy", tmp_path / name, compression=compression, ome_zarr_version=version)
+    result = zarr.open_array(tmp_path / name / ("0" if version else ""))
+    assert_array_equal(result[:], pixels)
+    assert (result.nbytes_stored() < pixels.nbytes / 2) == (compression != "none")
+    assert compression == "none" or compression.replace("deflate", "gzip") in str(result.compressors).lower()
 
 
 @pytest.mark.parametrize(

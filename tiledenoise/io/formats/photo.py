@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tiledenoise.io.dataset import Dataset, Image, Metadata
-from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata import geo, sidecars
 from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels.sources import Converted, rearranged
 from tiledenoise.io.writer import Output, Writer
@@ -48,7 +48,7 @@ def dpi_of(meta: Metadata) -> tuple[float, ...] | None:
 
 
 def dataset(path: str, kind: str, image: Image, frames: int) -> Dataset:
-    tags, stated, files = geo.sidecars(path, ())
+    tags, stated, files = sidecars.read(path, ())
     if image.raster.nodata is None:
         image = image.with_raster(nodata=geo.nodata_value(stated, image.raster.pixels.dtype))
     notes = (f"only the first of the {frames} pictures in the file is denoised",) if frames > 1 else ()

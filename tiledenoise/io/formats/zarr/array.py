@@ -19,6 +19,9 @@ from tiledenoise.tiling.raster import Region
 
 SHARD_ABOVE = 2048
 """An array of more chunks than this is sharded."""
+COMPRESSIONS = ("lz4", "zstd", "deflate", "none")
+"""The first two run inside Blosc. All are lossless: Zarr's readers share no lossy codec."""
+_BLOSC_LEVELS, _DEFLATE_LEVEL = {"lz4": 5, "zstd": 3}, 1
 _SHUFFLES = {"noshuffle": 0, "bitshuffle": 2}
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 
@@ -60,14 +63,24 @@ def _typesize(dtype: np.dtype, chunks: Sequence[int]) -> int:
     return dtype.itemsize * (chunks[-1] if chunks[-1] <= 4 else 1)
 
 
-def _document(dtype: np.dtype, chunks: Shape, shards: Shape | None, version: int, shuffle: str) -> Json:
-    blosc = {"cname": "lz4", "clevel": 5, "blocksize": 0}
+def _codec(compression: str, dtype: np.dtype, chunks: Shape, shuffle: str) -> tuple[str, Json]:
+    """The codec's name in Zarr 3, and its settings."""
+    if compression in ("none", "deflate"):
+        return ("gzip", {"level": _DEFLATE_LEVEL}) if compression == "deflate" else ("", {})
+    blosc = {"cname": compression, "clevel": _BLOSC_LEVELS[compression], "blocksize": 0}
+    return "blosc", blosc | {"shuffle": shuffle, "typesize": _typesize(dtype, chunks)}
+
+
+def _document(
+    dtype: np.dtype, chunks: Shape, shards: Shape | None, version: int, codec: tuple[str, Json]
+) -> Json:
+    name, settings = codec
     if version == 2:
-        compressor = {"id": "blosc", **blosc, "shuffle": _SHUFFLES[shuffle]}
-        layout = {"filters": None, "order": "C", "dimension_separator": "/"}
-        return {"chunks": chunks, "dtype": dtype.newbyteorder("<").str, "compressor": compressor, **layout}
-    blosc |= {"shuffle": shuffle, "typesize": _typesize(dtype, chunks)}
-    codecs: list[Json] = [_LITTLE, {"name": "blosc", "configuration": blosc}]
+        compressor = {"id": name} | {key: value for key, value in settings.items() if key != "typesize"}
+        compressor |= {"shuffle": _SHUFFLES[settings["shuffle"]]} if name == "blosc" else {}
+        layout = {"compressor": compressor if name else None, "filters": None, "order": "C"}
+        return {"chunks": chunks, "dtype": dtype.newbyteorder("<").str, "dimension_separator": "/", **layout}
+    codecs: list[Json] = [_LITTLE, {"name": name, "configuration": settings}] if name else [_LITTLE]
     if shards:
         index = {"index_codecs": [_LITTLE, {"name": "crc32c"}], "index_location": "end"}
         codecs = [
@@ -95,22 +108,31 @@ class ChunkArray(ZarrPixels):
         *,
         version: int = 3,
         shuffle: str = "bitshuffle",
+        compression: str = "lz4",
     ) -> None:
-        self.shuffle, self.version = shuffle, version
-        layout = _document(np.dtype(dtype), tuple(map(int, chunks)), shards, version, shuffle)
+        dtype, chunks, self.version = np.dtype(dtype), tuple(map(int, chunks)), version
+        self.codec = _codec(compression, dtype, chunks, shuffle)
+        layout = _document(dtype, chunks, shards, version, self.codec)
         self.document = {"zarr_format": version, "shape": list(map(int, shape)), **layout}
         super().__init__(path, Node(self.document, {}))
 
     @classmethod
     def for_image(
-        cls, path: str, shape: Sequence[int], dtype: Any, axes: str, version: int, tile: Mapping[str, int]
+        cls,
+        path: str,
+        shape: Sequence[int],
+        dtype: Any,
+        axes: str,
+        version: int,
+        tile: Mapping[str, int],
+        compression: str,
     ) -> "ChunkArray":
         """Chunked for viewers, and so that rounding a `tile` up to the grain changes it little."""
         chunks = tuple(
             min(c, tile.get(axis, c)) for axis, c in zip(axes, chunk_shape(shape, axes), strict=True)
         )
         shards = _shard_shape(shape, chunks, axes, tile) if version == 3 else None
-        return cls(path, shape, dtype, chunks, shards, version=version)
+        return cls(path, shape, dtype, chunks, shards, version=version, compression=compression)
 
     def node(self, attributes: Json, dimensions: Sequence[str] | None = None, fill: float | None = 0) -> Node:
         """The metadata that turns the chunks into an array that others can open."""
@@ -127,13 +149,18 @@ class ChunkArray(ZarrPixels):
         raise FileNotFoundError(f"{storage.redact(key)} is missing from the stored result")
 
     def _encode(self, values: np.ndarray) -> Any:
-        from imagecodecs import blosc_encode
+        from imagecodecs import blosc_encode, gzip_encode
 
         if values.shape != self.block:
             values = np.pad(values, [(0, c - n) for c, n in zip(self.block, values.shape, strict=True)])
         content: Any = np.ascontiguousarray(values, self.stored)
-        options = {"shuffle": _SHUFFLES[self.shuffle], "typesize": _typesize(self.dtype, self.block)}
-        return blosc_encode(content, 5, compressor="lz4", numthreads=1, **options)
+        name, settings = self.codec
+        if name != "blosc":
+            return gzip_encode(content, level=settings["level"]) if name else content.tobytes()
+        options = {"shuffle": _SHUFFLES[settings["shuffle"]], "typesize": settings["typesize"]}
+        return blosc_encode(
+            content, settings["clevel"], compressor=settings["cname"], numthreads=1, **options
+        )
 
     def _encode_shard(self, values: np.ndarray) -> bytes:
         table = np.full([*(g // c for g, c in zip(self.grain, self.block, strict=True)), 2], ABSENT, "<u8")

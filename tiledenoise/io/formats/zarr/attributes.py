@@ -1,14 +1,15 @@
 """An image's metadata as Zarr attributes: all under our own key, and georeferencing as GeoZarr has it."""
 
 import base64
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from tiledenoise.io.dataset import Channel, Image, Metadata, Step, Tag
 from tiledenoise.io.formats.zarr.tree import Json
-from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata import crs, geo
+from tiledenoise.tiling.missing import Missing
 
 KEY, FORMAT = "tiledenoise_image", 1
 _BINARY = ("icc", "exif", "xmp")
@@ -31,6 +32,7 @@ def encode(image: Image, axes: str, mask: str | None) -> Json:
         "format": FORMAT,
         "axes": axes,
         "nodata": None if raster.nodata is None else str(raster.nodata),
+        "missing": asdict(raster.missing) if raster.missing else None,
         "alpha": raster.alpha,
         "mask": mask,
         "steps": {axis: step._asdict() for axis, step in meta.steps.items()},
@@ -50,8 +52,12 @@ def _geozarr(meta: Metadata) -> Json:
     attributes: Json = {}
     if matrix := geo.transform(meta.geo):
         attributes |= {"spatial:dimensions": ["y", "x"], "spatial:transform": matrix}
-    if code := geo.epsg(meta.geo):
+    # GDAL's own attribute is for its versions that do not know GeoZarr.
+    if code := crs.epsg(meta.geo):
         attributes["proj:code"] = f"EPSG:{code}"
+        attributes["_CRS"] = {"url": f"http://www.opengis.net/def/crs/EPSG/0/{code}"}
+    elif wkt := crs.to_wkt(meta.geo):
+        attributes |= {"proj:wkt2": wkt, "_CRS": {"wkt": wkt}}
     used = [
         {"name": name, "uuid": uuid} for name, uuid in _CONVENTIONS.items() if name in " ".join(attributes)
     ]
@@ -59,17 +65,24 @@ def _geozarr(meta: Metadata) -> Json:
 
 
 def geozarr_tags(attributes: Json) -> tuple[Tag, ...]:
-    matrix, code = attributes.get("spatial:transform"), str(attributes.get("proj:code", ""))
-    if not matrix:
+    if not (matrix := attributes.get("spatial:transform")):
         return ()
     if attributes.get("spatial:registration") == "node":
         matrix = geo.from_centres(*matrix[:6])
-    crs = (
-        geo.epsg_tags(int(code[5:]))
-        if code.startswith("EPSG:")
-        else geo.crs_tags(attributes.get("proj:wkt2", ""))
-    )
-    return (*geo.transform_tags(matrix[:6]), *crs)
+    stated = (str(attributes.get(f"proj:{key}") or "") for key in ("code", "epsg", "wkt2"))
+    system: list[Tag] = next(filter(None, (crs.to_tags(text, matrix) for text in stated)), [])
+    return (*geo.transform_tags(matrix[:6]), *system)
+
+
+def packing(meta: Metadata) -> Json:
+    """The scale and offset, as xarray and GDAL look for them on an array."""
+    scale, offset = geo.packing(meta)
+    return {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+
+
+def missing(entry: Json) -> Missing:
+    stated = entry.get("missing", {})
+    return Missing(tuple(stated.get("values", ())), stated.get("low"), stated.get("high"))
 
 
 def described(attributes: Json) -> Json:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledenoise.io.dataset import Dataset, Image
-from tiledenoise.io.formats.zarr import attributes, ngff
-from tiledenoise.io.formats.zarr.chunks import fill_of
+from tiledenoise.io.dataset import Dataset, Image, Step
+from tiledenoise.io.formats.zarr import attributes, ngff, variables
 from tiledenoise.io.formats.zarr.tree import Json, child
 from tiledenoise.io.metadata import omexml
+from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels import pyramid
 from tiledenoise.io.pixels.regions import Shape
 
@@ -25,6 +25,8 @@ class Level(NamedTuple):
     fill: float | None
     mask: str | None = None
     """Where the level's mask goes."""
+    declared: np.dtype | None = None
+    """The type that the metadata gives, if `_Unsigned` says that the values have another."""
 
 
 class Placement(NamedTuple):
@@ -52,19 +54,23 @@ class Layout:
     consolidated: bool = False
 
 
-def plain(dataset: Dataset) -> Layout:
-    """An array in the source's own axes, or a group of them."""
+def plain(dataset: Dataset, dtypes: Sequence[np.dtype]) -> Layout:
+    """An array in the source's own axes, or a group of them. Zarr 2 stays Zarr 2, for its older readers."""
     several, tree = len(dataset.images) > 1, dataset.native.get("zarr")
-    layout = Layout(3, groups={"": {}} if several else {})
-    for image in dataset.images:
+    layout = Layout(tree.nodes[""].version if tree else 3, groups={"": {}} if several else {})
+    for image, dtype in zip(dataset.images, dtypes, strict=True):
         raster, name = image.raster, image.name if several else ""
         mask = None if raster.mask is None else "mask"
-        kept, dimensions, fill = {}, attributes.dimension_names(raster.axes), raster.nodata
+        dimensions = attributes.dimension_names(raster.axes)
+        kept, fill, declared = attributes.packing(image.meta), raster.nodata, dtype
         if tree:
             node = tree.nodes[image.meta.native["levels"][0]]
-            kept, dimensions, fill = node.attributes, node.dimensions or dimensions, fill_of(node)
+            kept, fill, declared = variables.rewritten(node, dtype, layout.version)
+            dimensions = node.dimensions or dimensions
         stored = kept | attributes.encode(image, raster.axes, mask)
-        level = Level(name, raster.pixels.shape, stored, dimensions, fill, mask and child(name, mask))
+        level = Level(
+            name, raster.pixels.shape, stored, dimensions, fill, mask and child(name, mask), declared
+        )
         layout.images.append(Placement(raster.axes, [level]))
     return layout
 
@@ -100,11 +106,19 @@ def new_ome(dataset: Dataset, dtypes: Sequence[np.dtype], version: str, wanted: 
     return layout
 
 
+def _placed(image: Image, axis: str) -> Step | None:
+    """The step along an axis. Viewers lay images out by its origin, so that takes the stage's position."""
+    step, place = image.meta.steps.get(axis), image.meta.position.get(axis)
+    if step and place and not step.origin and step.unit in METRES:
+        return step._replace(origin=place * (METRES["micrometer"] / METRES[step.unit]))
+    return step
+
+
 def _add_image(
     layout: Layout, name: str, image: Image, letters: dict[str, str], count: int, version: str
 ) -> None:
     axes, standard = "".join(letters), "".join(letters.values())
-    shape, steps = [image.sizes.get(axis, 1) for axis in axes], [image.meta.steps.get(axis) for axis in axes]
+    shape, steps = [image.sizes.get(axis, 1) for axis in axes], [_placed(image, axis) for axis in axes]
     multiscale = ngff.new_multiscale(image.meta.title or image.name, standard, steps, count)
     omero = ngff.new_omero(image, shape[standard.index("C")] if "C" in standard else 1)
     mask = None if image.raster.mask is None else f"labels/{MASK_LABEL}"

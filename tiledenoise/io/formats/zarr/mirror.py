@@ -6,7 +6,6 @@ import numpy as np
 
 from tiledenoise.io.dataset import Dataset, Image
 from tiledenoise.io.formats.zarr import ngff, variables
-from tiledenoise.io.formats.zarr.chunks import fill_of
 from tiledenoise.io.formats.zarr.layouts import Layout, Level, Placement
 from tiledenoise.io.formats.zarr.tree import Json, Node, Tree, child, parent
 
@@ -36,7 +35,9 @@ class Mirror:
         tree = self.tree
         zarr_version = ngff.ZARR_VERSIONS[self.version] if self.version else tree.nodes[""].version
         layout = Layout(zarr_version, consolidated=bool(tree.consolidated))
-        layout.images = [self._place(*pair) for pair in zip(self.dataset.images, dtypes, strict=True)]
+        layout.images = [
+            self._place(*pair, zarr_version) for pair in zip(self.dataset.images, dtypes, strict=True)
+        ]
         written = {
             name
             for image in (*self.dataset.images, *self.dataset.left_out)
@@ -94,7 +95,7 @@ class Mirror:
             layout.labels.append((child(moved, levels[-1]["path"]), added))
             levels.append({"path": path, "coordinateTransformations": [scaled, *others]})
 
-    def _place(self, image: Image, dtype: np.dtype) -> Placement:
+    def _place(self, image: Image, dtype: np.dtype, version: int) -> Placement:
         names, group = image.meta.native["levels"], image.meta.native.get("group")
         if group is not None:  # a group may hold several pyramids over one full resolution
             pyramids = (
@@ -105,9 +106,9 @@ class Mirror:
         levels = []
         for name in names:
             node = self.tree.nodes[name]
-            stored = {key: value for key, value in node.attributes.items() if key != "actual_range"}
-            if "_FillValue" in stored and node.version == 3:
-                stored["_FillValue"] = variables.fill_attribute(stored["_FillValue"], dtype)
+            stored, fill, declared = variables.rewritten(node, dtype, version)
             dimensions = self.dimensions.get(name, node.dimensions)
-            levels.append(Level(self._moved(name) or "", node.shape, stored, dimensions, fill_of(node)))
+            levels.append(
+                Level(self._moved(name) or "", node.shape, stored, dimensions, fill, None, declared)
+            )
         return Placement(image.raster.axes, levels, None if group is None else self._moved(group))

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from tiledenoise.io import storage
-from tiledenoise.io.dataset import Dataset, Image, Metadata, make_image
+from tiledenoise.io.dataset import Dataset, Image, make_image
 from tiledenoise.io.formats.zarr import attributes, ngff, variables
 from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of
-from tiledenoise.io.formats.zarr.tree import Json, Node, Tree, child, load, parent
+from tiledenoise.io.formats.zarr.tree import Json, Tree, child, load, parent
 from tiledenoise.io.limits import check_block, check_image
 from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata.variables import image as variable_image
 from tiledenoise.io.pixels.sources import Converted
 from tiledenoise.io.writer import RECORD_KEY
+from tiledenoise.tiling import cf
 
 
 def read(path: str) -> Dataset:
@@ -54,56 +56,58 @@ def _multiscale_images(tree: Tree) -> Iterator[Image]:
             labels = tree.nodes.get(child(name, "labels"), node).ome.get("labels")
             native = {"group": name, "levels": levels, "labels": labels}
             meta = replace(ngff.metadata(node, multiscale, axes), native=native)
-            yield _image(tree, levels[0] if seen else name or "0", axes, meta, name, None)
+            image = make_image(levels[0] if seen else name or "0", _pixels(tree, levels[0]), axes, meta)
+            yield _as_described(tree, image, name)
             seen.add(levels[0])
 
 
 def _arrays(tree: Tree) -> tuple[str, list[Image], tuple[str, ...]]:
-    root = tree.nodes[""]
+    root, groups = tree.nodes[""], variables.by_group(tree)
     if root.is_array:
         check_image(tree.path, root.shape, dtype_of(root))
-        return "Zarr", [_variable(tree, "")], ()
-    others = variables.auxiliaries(tree)
-    arrays = {name: node for name, node in tree.nodes.items() if node.is_array and name not in others}
-    numeric = {n: a for n, a in arrays.items() if dtype_of(a).kind in "iuf" and a.shape and all(a.shape)}
-    chosen = (
-        [name for name, node in numeric.items() if _is_image(node)]
-        or [name for name, node in numeric.items() if len(node.shape) > 1]
-        or list(numeric)
-    )
+        return "Zarr", [_variable(tree, "", groups[""])], ()
+    arrays: dict[str, cf.Variable] = {}
+    for group, members in groups.items():
+        others = cf.auxiliaries(members) | cf.named_by(tree.nodes.get(group, root).attributes)
+        arrays |= {child(group, name): each for name, each in members.items() if name not in others}
+    chosen = cf.images(arrays)
     left = [name for name in arrays if name not in chosen and not name.endswith("/mask")]
     notes = (f"not denoised, as they are not images: {', '.join(left)}",) if left else ()
-    kind = "xarray Zarr" if any(node.dimensions for node in arrays.values()) else "Zarr"
-    return kind, [_variable(tree, name) for name in chosen], notes
+    kind = "xarray Zarr" if any(each.dimensions for each in arrays.values()) else "Zarr"
+    return kind, [_variable(tree, name, groups[parent(name)]) for name in chosen], notes
 
 
-def _is_image(node: Node) -> bool:
-    return variables.has_plane(node) if node.dimensions else len(node.shape) > 1
-
-
-def _variable(tree: Tree, name: str) -> Image:
-    node = tree.nodes[name]
-    axes = variables.axes_of(node)
-    coordinates = [d for d in node.dimensions or () if d and name and child(parent(name), d) in tree.nodes]
-    native = {"levels": [name], "coordinates": coordinates}
-    meta = replace(variables.metadata(tree, name, axes), native=native)
-    inherited = tree.nodes.get(parent(name), node).attributes | node.attributes
-    meta = replace(meta, geo=meta.geo or attributes.geozarr_tags(inherited))
-    return _image(tree, name or "0", axes, meta, name, variables.nodata_of(node))
-
-
-def _image(tree: Tree, name: str, axes: str, meta: Metadata, holder: str, nodata: float | None) -> Image:
-    """The first of `meta`'s levels, with what we stored in the node `holder` if we wrote it."""
-    array = meta.native["levels"][0]
-    pixels, mask = ZarrPixels(storage.join(tree.path, array), tree.nodes[array]), None
+def _pixels(tree: Tree, name: str) -> ZarrPixels:
+    pixels = ZarrPixels(storage.join(tree.path, name), tree.nodes[name])
     check_image(pixels.path, pixels.shape, pixels.dtype)
     check_block(pixels.path, pixels.block, pixels.dtype)
+    return pixels
+
+
+def _variable(tree: Tree, name: str, siblings: dict[str, cf.Variable]) -> Image:
+    group, _, own = name.rpartition("/")
+    image = variable_image(own, siblings, lambda other: _pixels(tree, child(group, other)))
+    inherited = tree.nodes.get(group, tree.nodes[name]).attributes | tree.nodes[name].attributes
+    located = image.meta.geo or attributes.geozarr_tags(inherited)
+    meta = replace(image.meta, title=name, geo=located, native={**image.meta.native, "levels": [name]})
+    return _as_described(tree, replace(image, name=name or "0", meta=meta), name)
+
+
+def _as_described(tree: Tree, image: Image, holder: str) -> Image:
+    """The image with what we stored in the node `holder`, if we wrote it."""
+    pixels, mask = image.raster.pixels, None
     entry: Json = attributes.described(tree.nodes[holder].attributes)
     if len(entry.get("axes", "")) != len(pixels.shape):
-        return make_image(name, pixels, axes, meta, nodata=nodata)
+        return image
     if (stored := child(holder, entry.get("mask", ""))) != holder and stored in tree.nodes:
         mask = Converted(ZarrPixels(storage.join(tree.path, stored), tree.nodes[stored]), np.bool_)
-    nodata, alpha = geo.nodata_value(entry.get("nodata"), pixels.dtype), tuple(entry.get("alpha", ()))
     return make_image(
-        name, pixels, entry["axes"], attributes.decode(entry, meta), nodata=nodata, mask=mask, alpha=alpha
+        image.name,
+        pixels,
+        entry["axes"],
+        attributes.decode(entry, image.meta),
+        nodata=geo.nodata_value(entry.get("nodata"), pixels.dtype),
+        mask=mask,
+        alpha=tuple(entry.get("alpha", ())),
+        missing=attributes.missing(entry),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.formats.zarr import layouts, ngff, tree
-from tiledenoise.io.formats.zarr.array import ChunkArray
+from tiledenoise.io.formats.zarr.array import COMPRESSIONS, ChunkArray
 from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of, fill_of, open_with_zarr
 from tiledenoise.io.formats.zarr.mirror import Mirror
 from tiledenoise.io.formats.zarr.tree import Node
@@ -27,12 +27,18 @@ class ZarrWriter(Writer):
     name = "Zarr"
     is_store = True
     keeps = METADATA
+    compressions = COMPRESSIONS
 
     def check(self) -> None:
         dataset, version = self.dataset, self.options.ome_zarr_version or "0.5"
         source = dataset.native.get("zarr")
         if dataset.kind == "OME-Zarr":
             self.layout = Mirror(dataset, version).layout(self.dtypes)
+            if source and source.nodes[""].version == 2 and not self.options.ome_zarr_version:
+                self.notes.append(
+                    "written as OME-Zarr 0.5, which is newer than the source: "
+                    "for viewers that need the older layout, give --ome-zarr-version 0.4"
+                )
             if self.options.pyramid is not None:
                 self.notes.append("an OME-Zarr source keeps its own resolution levels")
         elif storage.name(self.target).lower().endswith(".ome.zarr"):
@@ -45,14 +51,16 @@ class ZarrWriter(Writer):
         elif source and not source.nodes[""].is_array and (dataset.kind != "Zarr" or not dataset.left_out):
             self.layout = Mirror(dataset, None).layout(self.dtypes)
         else:
-            self.layout = layouts.plain(dataset)
+            self.layout = layouts.plain(dataset, self.dtypes)
 
     def _array(self, path: str, number: int, name: str, shape: tuple[int, ...], dtype: Any) -> ChunkArray:
         tile = self.options.tile_edges(self.dataset.images[number].raster.axes)
         # Samples that OME-Zarr stores as channels are chunked one by one, as viewers expect.
         place = self.layout.images[number]
         axes = place.axes if place.group is None else place.axes.replace("S", "C")
-        return ChunkArray.for_image(storage.join(path, name), shape, dtype, axes, self.layout.version, tile)
+        return ChunkArray.for_image(
+            storage.join(path, name), shape, dtype, axes, self.layout.version, tile, self.compression
+        )
 
     def arrays(self, path: str) -> list[StoredArray]:
         arrays = []
@@ -103,6 +111,8 @@ class ZarrWriter(Writer):
                 finer = raster if all(map(int.__ge__, raster.pixels.shape, level.shape)) else full
                 scratch = storage.join(output.scratch, "levels", str(number), str(depth))
                 raster = pyramid.reduced(finer, level.shape, scratch, output.map, array)
+            declared = dtype if level.declared is None else level.declared
+            array = self._array(output.path, number, level.name, level.shape, declared)
             nodes[level.name] = array.node(level.attributes, level.dimensions, level.fill)
             if level.mask and raster.mask is not None:
                 kind = bool if place.group is None else np.uint8

@@ -1,0 +1,91 @@
+"""A variable of a Zarr or netCDF dataset as an image, with its voxel size and its place on the map."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io.dataset import Image, Metadata, Step, Tag, make_image
+from tiledenoise.io.metadata import crs, geo
+from tiledenoise.io.metadata.units import METRES, unit_name
+from tiledenoise.io.pixels.sources import Converted
+from tiledenoise.tiling import cf
+from tiledenoise.tiling.raster import Source
+
+_CRS_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "crs", "proj4", "proj4text")
+_MOST_COORDINATES = 2**24
+
+
+def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str], Source]) -> Image:
+    """The variable `name`, of all `variables` in its group. `stored` gives a variable's values, undecoded."""
+    variable = variables[name]
+    values, axes = cf.Values.of(variable.attributes, variable.dtype), cf.axes_of(variable.dimensions)
+    coordinates = {
+        a: d for a, d in zip(axes, variable.dimensions, strict=False) if d in variables and d != name
+    }
+    steps = {
+        axis: step
+        for axis, other in coordinates.items()
+        if axis in "ZYX" and (step := _step(other, variables[other], stored))
+    }
+    units = {axis: _text(variables[coordinates[axis]].attributes.get("units")) for axis in steps}
+    if any(units.values()) and any(step.unit not in METRES for step in steps.values()):
+        steps.pop("Z", None)  # metres of depth cannot be compared with degrees
+    meta = Metadata(
+        title=name,
+        steps=steps,
+        scale=values.scale,
+        offset=values.offset,
+        geo=_location(variable, variables, steps, units.get("X", "")),
+        native={
+            "coordinates": [other for other in variable.dimensions if other in variables and other != name]
+        },
+    )
+    if meta.geo:
+        bands = math.prod(n for axis, n in zip(axes, variable.shape, strict=False) if axis not in "YX")
+        meta = replace(meta, geo=geo.with_packing(meta, bands))
+    pixels = stored(name) if values.dtype == values.stored else Converted(stored(name), values.read)
+    return make_image(name, pixels, axes, meta, nodata=values.nodata, missing=values.missing)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str("" if value is None else value)
+
+
+def _step(name: str, coordinate: cf.Variable, stored: Callable[[str], Source]) -> Step | None:
+    """Of a coordinate that is evenly spaced."""
+    shape = coordinate.shape
+    if coordinate.dtype.kind not in "iuf" or not len(shape) == 1 < shape[0] < _MOST_COORDINATES:
+        return None
+    packing = cf.Values.of(coordinate.attributes, coordinate.dtype)
+    values = packing.read(np.asarray(stored(name)[(slice(0, shape[0]),)])).astype(float)
+    values = values * packing.scale + packing.offset
+    size = (values[-1] - values[0]) / (len(values) - 1)
+    if not (size and np.allclose(np.diff(values), size, rtol=0.05, atol=0)):
+        return None
+    return Step(float(size), unit_name(_text(coordinate.attributes.get("units"))), float(values[0]))
+
+
+def _location(
+    variable: cf.Variable, variables: Mapping[str, cf.Variable], steps: Mapping[str, Step], unit: str
+) -> tuple[Tag, ...]:
+    """The transform and the CRS, as CF, rioxarray and GDAL state them."""
+    named = _text(variable.attributes.get("grid_mapping", "spatial_ref")).partition(":")[0]
+    mapping = variables[named].attributes if named in variables else {}
+    stated = {**variable.attributes, **mapping}
+    text = next((_text(stated[key]) for key in _CRS_KEYS if key in stated), "")
+    if isinstance(own := stated.get("_CRS"), Mapping):
+        text = text or _text(own.get("wkt") or own.get("url"))
+    if not (text or unit.startswith("degree")):
+        return ()
+    matrix: geo.Transform
+    if "X" in steps and "Y" in steps:
+        x, y = steps["X"], steps["Y"]
+        matrix = geo.from_centres(x.size, 0, x.origin, 0, y.size, y.origin)
+    elif len(numbers := _text(mapping.get("GeoTransform")).split()) == 6:
+        matrix = geo.from_gdal(numbers)
+    else:
+        return ()
+    return (*geo.transform_tags(matrix), *crs.to_tags(text, matrix))
