@@ -66,6 +66,10 @@ class Metadata:
     """A pixel's physical value is `offset + scale * value`. Pixels are filtered and written as stored."""
     position: Mapping[str, float] = field(default_factory=dict)
     """Where the stage was, in micrometres, by axis letter."""
+    magnification: float | None = None
+    """Of the microscope's objective."""
+    lossy_bytes: int = 0
+    """What the full resolution takes up in the source, if it was compressed with loss."""
     vendor: Mapping[str, str] = field(default_factory=dict)
     """The instrument's own metadata as text, by a short name. It goes to other formats: no patient fields."""
     native: Mapping[str, Any] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """Bytes on local disks and in object stores, addressed by path or URL."""
 
+import importlib
 import os
 import re
 import uuid
@@ -9,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
+
+from tiledenoise.io.extras import install_hint
 
 _REQUESTS = 8
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
@@ -70,7 +73,7 @@ def can_list(path: str) -> bool:
 
 def each(path: str, function: Callable[[Any], None], items: Iterable[Any]) -> None:
     """Call `function` on items that each wait for the storage of `path`: several at once if it is remote."""
-    if is_url(path):
+    if is_url(path) and not path.startswith("zip:///"):
         with ThreadPoolExecutor(_REQUESTS) as pool:
             list(pool.map(function, items))
     else:
@@ -88,13 +91,15 @@ def driver_options(path: str) -> dict[str, Any]:
 
 def filesystem(path: str) -> tuple[Any, str]:
     """The fsspec file system that holds `path`, and the path within it."""
+    if path.startswith("zip://"):
+        return importlib.import_module("tiledenoise.io.archives").filesystem(path)
     import fsspec
 
     options = driver_options(path)
     try:
         return fsspec.core.url_to_fs(options.pop("path"), use_listings_cache=False, **options)
     except ImportError as error:
-        hint = "pip install 'tiledenoise[s3]'" if path.startswith(("s3", "http")) else error
+        hint = install_hint("s3") if path.startswith(("s3", "http")) else error
         raise ValueError(f"{redact(path)} needs a storage driver that is not installed: {hint}") from None
 
 
@@ -177,6 +182,21 @@ def read_bytes(path: str, start: int = 0, length: int | None = None) -> bytes:
         return file.read(length)
 
 
+def make_folder(folder: Path) -> None:
+    """Create a folder and those above it, except `<target>.partial/run-*`, which only its job creates.
+
+    A job moves or removes that folder when it ends, so a worker that wakes up later can write nothing.
+    """
+    if folder.name.startswith("run-") and folder.parent.suffix == ".partial":
+        return
+    try:
+        folder.mkdir(exist_ok=True)
+    except FileNotFoundError:
+        if folder.parent != folder:
+            make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+
+
 def write_bytes(path: str, content: bytes) -> None:
     """Store an object whole or not at all, creating its folder."""
     if is_url(path):
@@ -184,7 +204,7 @@ def write_bytes(path: str, content: bytes) -> None:
             system.pipe_file(key, content)
         return
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(target.parent)
     partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         partial.write_bytes(content)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NoReturn, Protocol
 
 import numpy as np
 
-from tiledenoise.io import storage
+from tiledenoise.io import lossy, storage
 from tiledenoise.io.dataset import Dataset, Image
 from tiledenoise.io.metadata import geo
 from tiledenoise.io.pixels.regions import Map, Shape
@@ -88,6 +88,8 @@ class Writer:
     """Which kinds of metadata the format has a place for."""
     compressions: ClassVar[tuple[str, ...]] = ()
     """What `compression` may be, the default first."""
+    smaller = "a .jpg target, or a .tif with --compression jpeg, avoids that"
+    """What to tell the user when the result is several times the size of a lossy source."""
 
     def __init__(self, target: str, dataset: Dataset, dtype: Any, options: Options) -> None:
         self.target, self.dataset, self.options = target, dataset, options
@@ -100,6 +102,8 @@ class Writer:
         self.compression = str(options.compression or next(iter(self.compressions), "none")).lower()
         if options.compression and self.compression not in (choices := self.compressions or ("none",)):
             self.refuse(f"has no compression {options.compression!r}", f"choose from {', '.join(choices)}")
+        if options.quality is not None and self.compression not in lossy.CODECS:
+            self.refuse(f"has no quality with the compression {self.compression}", "leave --quality out")
         self.check()
         held = (kind for image in dataset.images for kind in _metadata_kinds(image))
         if lost := [kind for kind in dict.fromkeys(held) if kind not in self.keeps]:
@@ -129,6 +133,8 @@ class Writer:
         path = storage.locate(path)
         record = json.loads(json.dumps(record), object_hook=_redacted)
         self.write(Output(path, results, record, storage.locate(scratch or f"{path}.scratch"), map))
+        if self.compression not in lossy.CODECS:
+            self.notes += lossy.growth_notes(self.dataset, path, self.smaller)
 
     def write(self, output: Output) -> None:
         raise NotImplementedError

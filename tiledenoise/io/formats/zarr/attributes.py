@@ -13,7 +13,7 @@ from tiledenoise.tiling.missing import Missing
 
 KEY, FORMAT = "tiledenoise_image", 1
 _BINARY = ("icc", "exif", "xmp")
-_PLAIN = ("title", "photometric", "premultiplied", "dpi", "orientation")
+_PLAIN = ("title", "photometric", "premultiplied", "dpi", "orientation", "magnification")
 _CONVENTIONS = {
     "spatial:": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4",
     "proj:": "f17cb550-5864-4468-aeb7-f3180cfb622f",

@@ -28,6 +28,7 @@ class ZarrWriter(Writer):
     is_store = True
     keeps = METADATA
     compressions = COMPRESSIONS
+    smaller = "--compression zstd makes it smaller, and a .tif with --compression jpeg avoids that"
 
     def check(self) -> None:
         dataset, version = self.dataset, self.options.ome_zarr_version or "0.5"
