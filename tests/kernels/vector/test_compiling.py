@@ -4,13 +4,16 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tiledenoise
-from tiledenoise.kernels.vector import cache
+from tiledenoise.kernels.vector import cache, turns
 
 ROOT = Path(tiledenoise.__file__).parents[1]
 TRANSPOSE = """
@@ -66,6 +69,57 @@ def test_an_unusable_cache_folder_is_passed_over(tmp_path, monkeypatch):
     monkeypatch.setenv("TILEDENOISE_CACHE", str(tmp_path / "file" / "cache"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "second"))
     assert cache.folder.__wrapped__().parent == tmp_path / "second" / "tiledenoise"
+
+
+def test_processes_that_share_a_cache_compile_once(tmp_path):
+    with ThreadPoolExecutor(3) as pool:
+        runs = list(pool.map(lambda _: python("-c", TRANSPOSE, TILEDENOISE_CACHE=str(tmp_path)), range(3)))
+    assert [int(run.stdout) for run in runs] == [8] * 3
+    assert sum("compiling" in run.stderr for run in runs) == 1
+    assert len(list(tmp_path.glob("*/*"))) == 1
+
+
+@pytest.mark.parametrize("first", ["works", "fails", "is silent"])
+def test_one_of_a_hundred_makes_a_file(tmp_path, monkeypatch, first):
+    monkeypatch.setattr(turns, "POLL_SECONDS", 0.02)
+    path, makers = tmp_path / "kernel", []
+    if first == "is silent":
+        (tmp_path / "kernel.lock0").touch()
+
+    def make(number):
+        with suppress(ZeroDivisionError), turns.turn_to_make(path):
+            if not path.exists():
+                makers.append(number)
+                time.sleep(1.5 if first == "works" else 0.2)  # The first is longer than silence may last.
+                path.write_text(str(1 / (len(makers) - (first == "fails"))))
+
+    with ThreadPoolExecutor(100) as pool:
+        list(pool.map(make, range(100)))
+    assert len(makers) == 1 + (first == "fails")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_read_only_cache_is_read_and_a_strangers_is_not(tmp_path, monkeypatch):
+    image, home = tmp_path / "image", tmp_path / "home" / "tiledenoise"
+    image.mkdir(mode=0o755)
+    monkeypatch.setattr(cache, "_roots", lambda: [image, home])
+    monkeypatch.setattr(cache, "folder", cache.folder.__wrapped__)
+    monkeypatch.setattr("os.access", lambda path, mode: path != image)
+    assert [folder.parent for folder in cache._readable.__wrapped__()] == [image, home]
+    assert cache.folder().parent == home
+    image.chmod(0o777)
+    monkeypatch.setattr("os.getuid", lambda: image.stat().st_uid + 1)
+    assert image not in [folder.parent for folder in cache._readable.__wrapped__()]
+
+
+@pytest.mark.parametrize(
+    "change", ["del compiler.CompileResult._rebuild", "del cpu.CPUTargetOptions.__base__._nrt"]
+)
+def test_a_numba_with_other_internals_compiles_without_the_cache(tmp_path, change):
+    code = f"from numba.core import compiler, cpu\n{change}\n{TRANSPOSE}"
+    done = python("-c", code, TILEDENOISE_CACHE=str(tmp_path))
+    assert int(done.stdout) == 8 and "cannot be kept with numba" in done.stderr
+    assert not list(tmp_path.glob("*/*"))
 
 
 def test_holes_are_filled_as_the_image_is_padded():

@@ -3,21 +3,33 @@
 Compiled code cannot allocate. Its Python wrapper passes in scratch space, once per tile.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-from tiledenoise.kernels.vector.cache import KernelCache
+from tiledenoise.kernels.vector import cache
 
-_jit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+
+def _jit(**options: Any) -> Any:
+    wanted = {"_nrt": False, "no_cfunc_wrapper": True} | options
+    known: dict[str, Any] = {name: value for name, value in wanted.items() if _is_known(name)}
+    return numba.njit(nogil=True, error_model="numpy", **known)
+
+
+def _is_known(option: str) -> bool:
+    """Some options are numba's internals. They only save time, so we do without any that it has dropped."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return option == "inline"
+    return hasattr(CPUTargetOptions, option)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, called from Python and cached on disk."""
     dispatcher = _jit()(function)
-    dispatcher._cache = KernelCache(f"{function.__module__.rpartition('kernels.')[2]}.{function.__name__}")
+    cache.attach(dispatcher, f"{function.__module__.rpartition('kernels.')[2]}.{function.__name__}")
     return dispatcher
 
 
