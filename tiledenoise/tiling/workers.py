@@ -1,6 +1,5 @@
 """Where tasks run: the calling thread, local threads, or a dask.distributed cluster."""
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -9,11 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from tiledenoise.tiling.machine import default_threads
+
 MOST_WORKERS = 1024
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def active_client() -> Any:
@@ -26,7 +23,7 @@ def active_client() -> Any:
 
 
 class Workers:
-    """`count` local threads (all cores if None), or the cluster behind `client`. A context manager.
+    """`count` local threads (one per core if None), or the cluster behind `client`. A context manager.
 
     Another thread sets `stop` to end a file job at its next tile.
     """
@@ -39,7 +36,7 @@ class Workers:
         if count is not None and not 1 <= count <= MOST_WORKERS:
             raise ValueError(f"workers={count} must be between 1 and {MOST_WORKERS}")
         self.client, self.stop = client, stop or threading.Event()
-        self._threads = int(count or available_cores())
+        self._threads = int(count or default_threads())
         self._pool = futures.ThreadPoolExecutor(self._threads, "tiledenoise")
 
     def __enter__(self) -> Self:

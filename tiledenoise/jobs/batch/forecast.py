@@ -18,13 +18,12 @@ from tiledenoise.jobs.reporting.errors import describe
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.plan import Plan, make_plan
+from tiledenoise.tiling.machine import PROCESS_BYTES
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import Denoiser
 from tiledenoise.tiling.workers import Workers
 
-PROCESS_BYTES = 250 * 10**6
-"""The interpreter with its libraries and kernels loaded."""
 _TRIAL_PIXELS = 512**2
 _STORAGE_BYTES_PER_SECOND = 200e6
 """For one thread to compress and write a result."""

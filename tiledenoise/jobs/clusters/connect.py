@@ -11,7 +11,8 @@ from tiledenoise.io.storage import redact
 from tiledenoise.jobs.clusters.checks import check_versions
 from tiledenoise.jobs.clusters.config import QUEUES, Cluster
 from tiledenoise.jobs.reporting.progress import Progress
-from tiledenoise.tiling.workers import Workers, active_client, available_cores
+from tiledenoise.tiling.machine import default_processes, default_threads
+from tiledenoise.tiling.workers import Workers, active_client
 
 CONNECT_SECONDS = 10
 NO_WORKER_SECONDS = 60
@@ -35,9 +36,9 @@ def expected_size(cluster: Cluster | None) -> tuple[str, int, int]:
     """The kind of cluster, its processes, and the threads of each, as far as the config tells."""
     cluster = cluster or Cluster()
     if cluster.kind == "threads":
-        return cluster.kind, 1, cluster.workers or available_cores()
+        return cluster.kind, 1, cluster.workers or default_threads()
     threads = cluster.threads or 1
-    default = max(available_cores() // threads, 1) if cluster.kind == "processes" else 1
+    default = default_processes(threads) if cluster.kind == "processes" else 1
     return cluster.kind, cluster.workers or default, threads
 
 
