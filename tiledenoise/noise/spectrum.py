@@ -1,30 +1,51 @@
 """How noise is spread over spatial frequencies and between colour samples, as filters need to know it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from tiledenoise.noise.model import ChannelNoise
+from tiledenoise.noise.model import KNOTS, ChannelNoise
 
-_GRID = 64
+GRID = 64
 
 
-def _frequencies(count: int) -> np.ndarray:
+def frequencies(count: int = GRID) -> np.ndarray:
+    """Evenly spaced from 0 to half a cycle per pixel."""
     return (np.arange(count) + 0.5) / (2 * count)
 
 
-def on_grid(frequencies: Sequence[float] | np.ndarray, values: np.ndarray, ndim: int) -> np.ndarray:
-    """Values at rising radial frequencies, spread over a (Y, X) grid from 0 to half a cycle per pixel."""
-    across = _frequencies(_GRID)
-    radii = np.hypot(across[:, None] if ndim > 1 else np.zeros((1, 1)), across)
-    return np.interp(np.log(radii), np.log(frequencies), values)
+def log_radii(ndim: int) -> np.ndarray:
+    """The logarithm of the frequency at each point of a (Y, X) grid."""
+    return np.log(np.hypot(frequencies()[:, None] if ndim > 1 else np.zeros((1, 1)), frequencies()))
 
 
-def power_on_grid(frequencies: Sequence[float] | np.ndarray, power: np.ndarray, ndim: int) -> np.ndarray:
-    """As `on_grid`, with power laws between the points."""
-    return np.exp(on_grid(frequencies, np.log(np.maximum(power, 1e-12)), ndim))
+def power_on_grid(points: Sequence[float] | np.ndarray, power: np.ndarray, ndim: int) -> np.ndarray:
+    """Power at rising radial frequencies, spread over the grid with power laws between them."""
+    return np.exp(np.interp(log_radii(ndim), np.log(points), np.log(np.maximum(power, 1e-12))))
+
+
+def knot_weights() -> np.ndarray:
+    """(frequencies, knots): linear interpolation from `KNOTS` to one axis of the grid."""
+    return np.array([np.interp(frequencies(), KNOTS, row) for row in np.eye(len(KNOTS))]).T
+
+
+def _direction_on_grid(noise: ChannelNoise, ndim: int) -> np.ndarray | float:
+    if not noise.direction:
+        return 1.0
+    logs, weights = np.log(np.maximum(noise.direction, 1e-6)), knot_weights()
+    factors = np.exp(np.einsum("yk,kx->yx", weights, np.einsum("kl,xl->kx", logs, weights)))
+    return factors if ndim > 1 else factors.mean(axis=0)
+
+
+def power_along_z(noises: Sequence[ChannelNoise]) -> np.ndarray:
+    """The power at `frequencies` along Z, with a mean of about 1."""
+    power = np.ones(GRID)
+    for noise in noises:
+        for lag, correlation in enumerate(noise.along_z, 1):
+            power += 2 * correlation * np.cos(2 * np.pi * lag * frequencies()) / len(noises)
+    return np.maximum(power, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +55,18 @@ class Spectrum:
     power: np.ndarray
     """(2, Y, X): along the samples' mean (luminance), and in any direction across it (chrominance)."""
     samples: int
+    along_z: np.ndarray | None = None
+    """A factor on the power for each frequency along Z, with a mean of 1, if the planes are correlated."""
 
     @classmethod
     def of(cls, noises: Sequence[ChannelNoise], ndim: int) -> Self:
         """That of samples which are filtered together, once each has a variance of 1."""
         planes, others = [], len(noises) - 1
         for noise in noises:
-            frequencies, power, coupling = np.array(noise.spectrum or [(0.5, 1, 0)]).T
+            points, power, coupling = np.array(noise.spectrum or [(0.5, 1, 0)]).T
             pair = [power * np.maximum(1 + others * coupling, 0), power * (1 - coupling * min(others, 1))]
-            planes.append([power_on_grid(frequencies, each, ndim) for each in pair])
+            direction = _direction_on_grid(noise, ndim)
+            planes.append([power_on_grid(points, each, ndim) * direction for each in pair])
         spectrum = cls(np.mean(planes, axis=0), len(noises))
         return spectrum.scaled(np.full(2, spectrum.variance))
 
@@ -62,18 +86,27 @@ class Spectrum:
         """For luminance and chrominance, how many pixels share one degree of freedom: 1 for white noise."""
         return np.maximum((self.power**2).mean(axis=(1, 2)) / self.variances**2, 1)
 
+    @property
+    def roughness(self) -> float:
+        """The variance of a sample's third difference along Y and X, over that for white noise."""
+        rows, columns = (np.sin(np.pi * frequencies(count)) ** 6 for count in self.power.shape[1:])
+        luminance, chrominance = np.einsum(
+            "y,pyx,x->p", rows / rows.sum(), self.power, columns / columns.sum()
+        )
+        return float(luminance + (self.samples - 1) * chrominance) / self.samples
+
     def scaled(self, variances: np.ndarray) -> Self:
         """The spectrum once luminance and chrominance are divided by the roots of these."""
-        return type(self)(self.power / variances[:, None, None], self.samples)
+        return replace(self, power=self.power / variances[:, None, None])
 
     def halved(self) -> Self:
         """The spectrum after smoothing by (1, 2, 1) / 4 and dropping every other pixel."""
         power = self.power
         for axis in (1, 2):
             if (count := power.shape[axis]) > 1:
-                lines = np.moveaxis(power, axis, -1) * np.cos(np.pi * _frequencies(count)) ** 4
+                lines = np.moveaxis(power, axis, -1) * np.cos(np.pi * frequencies(count)) ** 4
                 power = np.moveaxis((lines + lines[..., ::-1])[..., : count // 2] / 2, -1, axis)
-        return type(self)(power, self.samples)
+        return replace(self, power=power)
 
     def dct_variances(self, size: int) -> np.ndarray:
         """The variance of each coefficient of a patch's orthonormal DCT along (S, Y, X)."""
@@ -81,11 +114,17 @@ class Spectrum:
         table = np.einsum("uy,pyv->puv", rows, np.einsum("pyx,vx->pyv", self.power, columns))
         return table[np.minimum(np.arange(self.samples), 1)]
 
+    def depth_variances(self, size: int) -> np.ndarray:
+        """Factors on `dct_variances` for each coefficient of a cube's DCT along Z."""
+        return (
+            np.ones(size) if self.along_z is None else (_dct_response(size, GRID) * self.along_z).sum(axis=1)
+        )
+
 
 def _dct_response(size: int, count: int) -> np.ndarray:
     """The share of each coefficient's variance that comes from each frequency of the grid."""
     places = np.arange(size)
     basis = np.cos(np.pi * places[:, None] * (places + 0.5) / size)
-    waves = np.exp(2j * np.pi * places[:, None] * _frequencies(count))
+    waves = np.exp(2j * np.pi * places[:, None] * frequencies(count))
     response = np.abs(np.einsum("un,nf->uf", basis, waves)) ** 2 + 1e-12
     return response / response.sum(axis=1, keepdims=True)

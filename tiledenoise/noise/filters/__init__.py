@@ -6,14 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from tiledenoise.filter import LEVELS, Filter, ImageInfo
+from tiledenoise.filter import LEVELS, Filter, ImageInfo, Triple, crop
+from tiledenoise.noise.filters import uneven
 from tiledenoise.noise.filters.hot import WithoutHotPixels
+from tiledenoise.noise.filters.local import bell, smoothed
 from tiledenoise.noise.filters.pyramid import Balanced, Pyramid
 from tiledenoise.noise.filters.speckle import Logarithm
-from tiledenoise.noise.filters.stabilised import Stabilised, segments
+from tiledenoise.noise.filters.stabilised import Stabilised, Table, segments, transformed
+from tiledenoise.noise.filters.stripes import WithoutStripes
 from tiledenoise.noise.filters.uneven import Uneven
+from tiledenoise.noise.filters.whitened import Whitened, gains, whitening
+from tiledenoise.noise.filters.wrapper import in_plane, less
 from tiledenoise.noise.model import ChannelNoise
-from tiledenoise.noise.spectrum import Spectrum
+from tiledenoise.noise.spectrum import GRID, Spectrum, power_along_z
 from tiledenoise.noise.stabiliser import Stabiliser
 
 Tune = Callable[[ImageInfo], Filter]
@@ -26,6 +31,11 @@ _EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.15
 """Its patch distances scatter more, so it wants more smoothing, and more still in a camera's chrominance."""
 _LEAST_SHARE = 0.2
 _MID_GREY = 100
+_STREAKY = 1.4
+"""Noise is whitened along an axis where this many times as many pixels share a value as along the other."""
+_REACH_IN_PLANE, _REACH_ALONG_Z = 8, 2
+_STATED_STRIPES = 1.5
+"""In units of the noise: the level of stripes that were asked for and are not in the model."""
 
 
 def _nearest_level(harm: float) -> int:
@@ -40,30 +50,91 @@ def adapt(
     hot_pixels: bool,
     stripes: str = "auto",
 ) -> Filter:
-    """A method's filter, wrapped as this noise needs. `units` are what tiles arrive in."""
-    tables = tuple(map(segments, noises, units)) if any(noise.points for noise in noises) else ()
+    """A method's filter, wrapped as this noise needs. `units` are what tiles arrive in.
+
+    From the outside in, each wrapper takes away one way in which the noise differs from even, white noise.
+    """
+    tables = _tables(noises, units)
     if speckle := next((noise.speckle for noise in noises if noise.speckle), None):
         info = replace(info, level=_nearest_level(_MID_GREY * speckle.share))
     heavy = bool(tables) and info.level >= _HEAVY and info.ndim == 2
-    if heavy or any(noise.spectrum for noise in noises):
-        spectrum = Spectrum.of(noises, info.ndim)
-        degrees = np.minimum(np.log2(spectrum.unevenness), 1)  # 0 for white noise
-        correlated = degrees.max() > 0.1
-        depth = (1 if info.ndim == 3 else 2) if correlated else int(heavy)
-        harmful = replace(info, level=round(info.level * _HARM ** degrees[0]))
-        blotchy = np.clip(np.log2(spectrum.unevenness / spectrum.unevenness[0]), 0, 1)
-        found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees + _EXTRA_IF_BLOTCHY * blotchy)
+    if heavy or any(noise.spectrum or noise.direction or noise.along_z for noise in noises):
+        found = _for_correlated(tune, info, noises, heavy)
     else:
         found = tune(info)
     if any(noise.uneven for noise in noises):
-        found = Uneven(inner=found, ndim=info.ndim)
-    if any(noise.speckle for noise in noises):
+        found = Uneven(inner=found, ndim=info.ndim, response=_response(noises, info.ndim))
+    if speckle:
         found = Logarithm(inner=found, ndim=info.ndim, speckles=tuple(noise.speckle for noise in noises))
     if tables:
         pairs = zip(noises, units, strict=True)
         zeros = tuple(-unit.centre / unit.sigma if noise.rician else None for noise, unit in pairs)
         found = Stabilised(inner=found, ndim=info.ndim, tables=tables, rician_zeros=zeros)
+    for axis, name in ((1, "rows"), (2, "columns")):
+        least = _STATED_STRIPES * (stripes == name)
+        levels = tuple(noise.stripes[axis - 1] / noise.sigma or least for noise in noises)
+        if info.ndim > 1 and stripes in ("auto", name) and any(levels):
+            found = WithoutStripes(inner=found, axis=axis, levels=levels)
     return WithoutHotPixels(inner=found, ndim=info.ndim, tables=tables) if hot_pixels else found
+
+
+def _tables(noises: Sequence[ChannelNoise], units: Sequence[Stabiliser]) -> tuple[Table, ...]:
+    if any(noise.points for noise in noises):
+        return tuple(map(segments, noises, units))
+    return ()
+
+
+def _response(noises: Sequence[ChannelNoise], ndim: int) -> float:
+    return max(Spectrum.of(noises, ndim).roughness, 1e-4)
+
+
+def level_map(
+    tile: np.ndarray, origin: Triple, ndim: int, noises: Sequence[ChannelNoise], units: Sequence[Stabiliser]
+) -> np.ndarray:
+    """The model's standard deviation at each pixel of an (S, Z, Y, X) tile, by intensity and by place.
+
+    Both are in `units`. The result lacks `uneven.margin`, and starts at `origin` in the image.
+    """
+    near, inner = bell(2), less(uneven.margin(ndim), in_plane(2, ndim))
+    levels = np.empty_like(crop(tile, uneven.margin(ndim)))
+    for out, planes, noise, unit in zip(levels, crop(tile, inner), noises, units, strict=True):
+        means = unit.centre + unit.sigma * smoothed(planes, near, ndim).astype(np.float64)
+        out[...] = np.sqrt(noise.variance(means)) / unit.sigma
+    if any(noise.uneven for noise in noises) and not any(noise.speckle for noise in noises):
+        stable = transformed(tile, tables) if (tables := _tables(noises, units)) else tile
+        levels *= uneven.local_levels(stable, origin, ndim, _response(noises, ndim))
+    return levels
+
+
+def _for_correlated(tune: Tune, info: ImageInfo, noises: Sequence[ChannelNoise], heavy: bool) -> Filter:
+    """Correlation along one axis is undone by a short filter, and the rest is met at several scales."""
+    spectrum, steps = Spectrum.of(noises, info.ndim), []
+    if info.ndim == 3 and not info.frames and any(noise.along_z for noise in noises):
+        power = power_along_z(noises)
+        forward, backward = whitening(power, _REACH_ALONG_Z)
+        power *= gains(forward, GRID) ** 2
+        spectrum, scale = replace(spectrum, along_z=power / power.mean()), math.sqrt(power.mean())
+        steps.append((0, forward / scale, backward * scale))
+    if info.ndim > 1:
+        along = {1: spectrum.power[0].mean(axis=1), 2: spectrum.power[0].mean(axis=0)}
+        shared = {axis: np.mean(power**2) for axis, power in along.items()}
+        axis = max(shared, key=shared.__getitem__)
+        if shared[axis] > _STREAKY * shared[3 - axis]:
+            other = along[3 - axis]
+            forward, backward = whitening(along[axis] / (other + other.mean() / 5), _REACH_IN_PLANE)
+            power = spectrum.power * np.expand_dims(gains(forward, GRID) ** 2, 2 - axis)
+            variance = Spectrum(power, spectrum.samples).variance
+            spectrum = replace(spectrum, power=power / variance)
+            steps.append((axis, forward / variance**0.5, backward * variance**0.5))
+    degrees = np.minimum(np.log2(spectrum.unevenness), 1)  # 0 for white noise
+    correlated = degrees.max() > 0.1 or any(axis for axis, _, _ in steps)
+    depth = (1 if info.ndim == 3 else 2) if correlated else int(heavy)
+    harmful = replace(info, level=round(info.level * _HARM ** degrees[0]))
+    blotchy = np.clip(np.log2(spectrum.unevenness / spectrum.unevenness[0]), 0, 1)
+    found = _at_scales(tune, harmful, spectrum, depth, 1 + _EXTRA * degrees + _EXTRA_IF_BLOTCHY * blotchy)
+    for axis, forward, backward in steps:
+        found = Whitened(inner=found, axis=axis, forward=tuple(forward), backward=tuple(backward))
+    return found
 
 
 def _at_scales(tune: Tune, info: ImageInfo, spectrum: Spectrum, depth: int, factors: np.ndarray) -> Filter:
