@@ -49,19 +49,21 @@ def adapt(
     units: Sequence[Stabiliser],
     hot_pixels: bool,
     stripes: str = "auto",
+    finish: Callable[[Filter, ImageInfo], Filter] | None = None,
 ) -> Filter:
     """A method's filter, wrapped as this noise needs. `units` are what tiles arrive in.
 
     From the outside in, each wrapper takes away one way in which the noise differs from even, white noise.
+    `finish` wraps the filter of all scales, whose tiles have noise of level 1 and `info.spectrum`.
     """
     tables = _tables(noises, units)
     if speckle := next((noise.speckle for noise in noises if noise.speckle), None):
         info = replace(info, level=_nearest_level(_MID_GREY * speckle.share))
     heavy = bool(tables) and info.level >= _HEAVY and info.ndim == 2
-    if heavy or any(noise.spectrum or noise.direction or noise.along_z for noise in noises):
-        found = _for_correlated(tune, info, noises, heavy)
-    else:
-        found = tune(info)
+    correlated = any(noise.spectrum or noise.direction or noise.along_z for noise in noises)
+    found = _for_correlated(tune, info, noises, heavy) if heavy or correlated else tune(info)
+    if finish is not None:
+        found = finish(found, replace(info, spectrum=Spectrum.of(noises, info.ndim) if correlated else None))
     if any(noise.uneven for noise in noises):
         found = Uneven(inner=found, ndim=info.ndim, response=_response(noises, info.ndim))
     if speckle:
