@@ -84,6 +84,8 @@ class Image:
     chunks: tuple[int, ...]
     """The smallest block that can be read alone."""
     meta: Metadata = field(default_factory=Metadata)
+    guessed: str = ""
+    """The letters of the axes that the file does not state. The pixels are asked whether they fit."""
 
     @property
     def sizes(self) -> dict[str, int]:

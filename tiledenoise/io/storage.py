@@ -1,29 +1,24 @@
 """Bytes on local disks and in object stores, addressed by path or URL."""
 
-import importlib
 import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
 
-from tiledenoise.io.extras import install_hint
+from tiledenoise.io.remote import driver_options as driver_options
+from tiledenoise.io.remote import filesystem as filesystem
+from tiledenoise.io.remote import is_url as is_url
+from tiledenoise.io.remote import is_web
+from tiledenoise.io.remote import redact as redact
+from tiledenoise.io.remote import remote as remote
 
 _REQUESTS = 8
-_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-# An S3 secret may hold a slash, but in a web address "name:1234/" is a host and its port.
-_LOGIN = re.compile(
-    r"(?<=://)(?!(?:(?<=http://)|(?<=https://))[^\s/:@]*:\d+/)([^\s/:@]*:[^\s@]*|[^\s/@]+)@(?:[^\s/@]*@)*"
-)
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*?(?=[:,]?(?:[\s'\"]|$))")
-
-
-def is_url(path: str) -> bool:
-    return _SCHEME.match(path) is not None
+_NO_SUCH_NAME = "tiledenoise-no-such-name"
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -32,11 +27,6 @@ def locate(path: str | os.PathLike[str]) -> str:
     if text.startswith("file://"):
         text = unquote(text.removeprefix("file://"))
     return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().absolute())
-
-
-def redact(text: str) -> str:
-    """`text` without the user name, password and query string of any URL in it."""
-    return _QUERY.sub(r"\1", _LOGIN.sub("", text))
 
 
 def _split_query(path: str) -> tuple[str, str]:
@@ -68,7 +58,7 @@ def natural(name: str) -> list[Any]:
 
 
 def can_list(path: str) -> bool:
-    return not path.startswith(("http://", "https://"))
+    return not is_web(path)
 
 
 def each(path: str, function: Callable[[Any], None], items: Iterable[Any]) -> None:
@@ -81,53 +71,46 @@ def each(path: str, function: Callable[[Any], None], items: Iterable[Any]) -> No
             function(item)
 
 
-def driver_options(path: str) -> dict[str, Any]:
-    """`path` as fsspec takes it, under "path", with the key and secret of an S3 URL as options."""
-    if not (path.startswith("s3://") and (login := _LOGIN.search(path))):
-        return {"path": path}
-    key, _, secret = login.group()[:-1].partition(":")
-    return {"path": path.replace(login.group(), "", 1), "key": unquote(key), "secret": unquote(secret)}
+def may_list(path: str) -> bool:
+    """Whether the folder at `path` can be listed. Unlike `can_list`, this asks an object store."""
+    return can_list(path) and not (path.startswith("s3://") and hides_missing(path))
 
 
-def filesystem(path: str) -> tuple[Any, str]:
-    """The fsspec file system that holds `path`, and the path within it."""
-    if path.startswith("zip://"):
-        return importlib.import_module("tiledenoise.io.archives").filesystem(path)
-    import fsspec
-
-    options = driver_options(path)
+def hides_missing(folder: str) -> bool:
+    """Whether the server denies access to what is not there, as S3 does to those who may not list."""
     try:
-        return fsspec.core.url_to_fs(options.pop("path"), use_listings_cache=False, **options)
-    except ImportError as error:
-        hint = install_hint("s3") if path.startswith(("s3", "http")) else error
-        raise ValueError(f"{redact(path)} needs a storage driver that is not installed: {hint}") from None
-
-
-@contextmanager
-def remote(path: str) -> Iterator[tuple[Any, str]]:
-    """Like `filesystem`, with the driver's failures raised as `OSError` kinds free of credentials."""
-    system = filesystem(path)
-    try:
-        yield system
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{redact(path)} does not exist") from None
-    except Exception as error:
-        kind = PermissionError if isinstance(error, PermissionError) else OSError
-        raise kind(redact(f"cannot reach {path}: {error}")) from None
+        size(join(folder, _NO_SUCH_NAME))
+    except (FileNotFoundError, PermissionError) as error:
+        return isinstance(error, PermissionError)
+    return False
 
 
 def exists(path: str) -> bool:
     if not is_url(path):
         return Path(path).exists()
-    with remote(path) as (system, key):
-        return system.exists(key)
+    try:
+        with remote(path) as (system, key):
+            return bool(system.info(key))
+    except FileNotFoundError:
+        return False
+    except PermissionError:
+        if hides_missing(path):
+            return False
+        raise
 
 
 def is_folder(path: str) -> bool:
+    """False also where the server does not say."""
     if not is_url(path):
         return Path(path).is_dir()
-    with remote(path) as (system, key):
+    with suppress(PermissionError), remote(path) as (system, key):
         return can_list(path) and system.isdir(key)
+    return False
+
+
+def _is_marker(key: str) -> bool:
+    """Whether `key` is the empty object that some tools store to stand for a folder."""
+    return key.endswith(("/", "_$folder$"))
 
 
 def listing(folder: str) -> list[str]:
@@ -135,7 +118,8 @@ def listing(folder: str) -> list[str]:
     if not is_url(folder):
         return sorted(entry.name for entry in Path(folder).iterdir())
     with remote(folder) as (system, key):
-        return sorted(name(entry) for entry in system.ls(key, detail=False))
+        entries = {entry.rstrip("/") for entry in system.ls(key, detail=False)} - {key.rstrip("/")}
+    return sorted(name(entry) for entry in entries if not _is_marker(entry))
 
 
 def walk(path: str) -> Iterator[tuple[str, int, str]]:
@@ -143,9 +127,11 @@ def walk(path: str) -> Iterator[tuple[str, int, str]]:
     if is_url(path):
         with remote(path) as (system, key):
             entries = system.find(key, detail=True) if is_folder(path) else {key: system.info(key)}
+        folders = {entry.rpartition("/")[0] for entry in entries}
         for entry, facts in sorted(entries.items()):
-            stamp = facts.get("ETag") or facts.get("etag") or facts.get("mtime") or ""
-            yield entry.removeprefix(key).lstrip("/"), facts["size"], str(stamp)
+            if facts["size"] or not (_is_marker(entry) or entry in folders):
+                stamps = (facts.get(name) for name in ("ETag", "etag", "mtime"))
+                yield entry.removeprefix(key).lstrip("/"), facts["size"], str(next(filter(None, stamps), ""))
     elif Path(path).is_dir():
         for child in listing(path):
             for entry, length, stamp in walk(join(path, child)):
@@ -159,14 +145,25 @@ def size(path: str) -> int:
     if not is_url(path):
         return Path(path).stat().st_size
     with remote(path) as (system, key):
-        return system.size(key)
+        length = system.size(key)
+    return len(read_bytes(path)) if length is None else length
 
 
 def open_binary(path: str) -> IO[bytes]:
     if not is_url(path):
         return Path(path).open("rb")
     with remote(path) as (system, key):
-        return system.open(key, "rb", block_size=1 << 18, cache_type="blockcache")
+        if path.startswith("zip://"):
+            return system.open(key, "rb")
+    from fsspec.spec import AbstractBufferedFile
+
+    class File(AbstractBufferedFile):
+        """Unlike the drivers' own files, this has the retries and the errors of `read_bytes`."""
+
+        def _fetch_range(self, start: int, end: int) -> bytes:
+            return read_bytes(path, start, min(end, self.size) - start)
+
+    return File(filesystem(path)[0], key, block_size=1 << 18, cache_type="blockcache", size=size(path))
 
 
 def read_bytes(path: str, start: int = 0, length: int | None = None) -> bytes:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tiledenoise.tiling import cf
+from tiledenoise import notes
+from tiledenoise.tiling import cf, guesses
 from tiledenoise.tiling.grid.layout import check_raster, infer_axes
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, is_lazy
@@ -44,6 +46,7 @@ def as_raster(
             mask = mask.broadcast_like(image).transpose(*image.dims)
         image = values.read(image.data)
     pixels = _as_array(image)
+    is_guess = axes is None
     axes = infer_axes(pixels.shape, axes, channel_axis)
     if nodata is not None and (
         isinstance(nodata, bool) or not isinstance(nodata, int | float | np.integer | np.floating)
@@ -54,7 +57,11 @@ def as_raster(
         mask = _fit_mask(_as_array(mask.data if is_xarray(mask) else mask), pixels.shape, axes)
         mask = mask if is_lazy(pixels) else np.asarray(mask)
     nodata = nodata.item() if isinstance(nodata, np.generic) else nodata
-    return Raster(pixels, axes, _spacing(spacing, axes), nodata, mask, missing=missing)
+    raster = Raster(pixels, axes, _spacing(spacing, axes), nodata, mask, missing=missing)
+    if is_guess and spacing is None:  # A voxel size says that the array is a volume.
+        axes, remarks = guesses.checked(raster, axes)
+        notes.warn(remarks)
+    return replace(raster, axes=axes)
 
 
 def like(image: Any, result: Any) -> Any:

@@ -8,6 +8,7 @@ from PIL import Image
 
 from tests.io.helpers import convert, only, read, values
 from tiledenoise import io
+from tiledenoise.io.metadata.mrc_header import HEADER
 from tiledenoise.io.pixels import sources, streaming
 
 
@@ -148,6 +149,85 @@ def test_slices_are_stacked_by_number(tmp_path, suffix):
     Image.fromarray(volume[0, :9]).save(tmp_path / f"scan2_4.{suffix}")
     with pytest.raises(ValueError, match=rf"scan2_4\.{suffix} is \(9, 40\)"):
         io.open_dataset(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        "0 2.5 5 7.5 10 12.5",
+        "-10 -7.5 -5 0 2.5",
+        "-10 -5",
+        "0.0 0.5 1.0 1.5",
+        "0.1 0.25 0.5",
+        "2.8 2.9 2.10 2.11",
+        "-1 +0 +1",
+    ],
+)
+def test_positions_in_names_may_be_decimal_or_negative(tmp_path, numbers):
+    for position, number in enumerate(numbers.split()):
+        np.save(tmp_path / f"z_{number}um.npy", np.full((8, 8), position))
+    assert read(tmp_path)[:, 0, 0].tolist() == list(range(len(numbers.split())))
+
+
+@pytest.mark.parametrize(
+    ("names", "axes", "step"),
+    [
+        ("z-2.5um z0um z2.5um", "ZYX", (2.5, "micrometer", -2.5)),
+        ("well-0min well-5min well-10min", "TYX", (5, "minute", 0)),
+        ("2024-01-09 2024-01-10 2024-01-11", "ZYX", None),
+    ],
+)
+def test_a_hyphen_may_be_a_minus_and_a_unit_gives_the_step(tmp_path, names, axes, step):
+    for position, name in enumerate(names.split()):
+        np.save(tmp_path / f"{name}.npy", np.full((8, 8), position))
+    assert (only(tmp_path).raster.axes, only(tmp_path).meta.steps.get(axes[0])) == (axes, step)
+    assert read(tmp_path)[:, 0, 0].tolist() == [0, 1, 2]
+
+
+def edited(path, **fields):
+    header = np.fromfile(path, HEADER, 1)
+    for name, value in fields.items():
+        header[name] = value
+    with path.open("r+b") as file:
+        file.write(header.tobytes())
+    return header
+
+
+@pytest.mark.parametrize(
+    ("fields", "dtype"),
+    [
+        ({"version": 0, "statistics": (76, 179, 128)}, "uint8"),
+        ({"version": 0, "statistics": (0, -1, -2)}, "uint8"),
+        ({"version": 0, "statistics": (-50, 50, 0)}, "int8"),
+        ({"version": 20140, "statistics": (76, 179, 128)}, "uint8"),
+        ({"version": 20140, "statistics": (0, -1, -2)}, "int8"),
+        ({"imod": (1146047817, 0), "statistics": (-50, 50, 0)}, "uint8"),
+        ({"imod": (1146047817, 1), "statistics": (76, 179, 128)}, "int8"),
+    ],
+)
+def test_the_sign_of_mrc_bytes_follows_the_header(tmp_path, mrcfile, fields, dtype):
+    mrcfile.write(tmp_path / "in.mrc", values((30, 40), "int8"))
+    edited(tmp_path / "in.mrc", **fields)
+    convert(tmp_path / "in.mrc", tmp_path / "out.mrc")
+    for name in ("in.mrc", "out.mrc"):
+        assert_array_equal(read(tmp_path / name), values((30, 40), "int8").view(dtype), strict=True)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"version": 20140, "extended_type": b"FEI1"},
+        {"version": 0, "origin": (10, 20, 30)},
+        {"version": 0, "mapping": (1, -2, 3)},
+        {"version": 0, "magic": np.float32(3).tobytes(), "stamp": (0, 0, 128, 63), "deviation": 2},
+    ],
+)
+def test_what_decides_how_an_mrc_file_is_shown_stays(tmp_path, mrcfile, fields):
+    mrcfile.write(tmp_path / "in.mrc", values((30, 40), "float32"))
+    before = edited(tmp_path / "in.mrc", **fields)
+    convert(tmp_path / "in.mrc", tmp_path / "out.mrc")
+    for name in fields:
+        assert_array_equal(edited(tmp_path / "out.mrc")[name], before[name])
 
 
 def test_names_can_number_channels_and_times(tmp_path):

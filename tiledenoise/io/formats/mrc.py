@@ -3,6 +3,7 @@
 import gzip
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, Step, make_image
-from tiledenoise.io.limits import check_block, check_image, check_length
+from tiledenoise.io.limits import MAX_INFLATION, check_block, check_image, check_length
+from tiledenoise.io.metadata import mrc_header
+from tiledenoise.io.metadata.mrc_header import HEADER, MODES, VOLUME_STACK
 from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels.inflate import Bands
 from tiledenoise.io.pixels.regions import BLOCK_BYTES, Shape, cells, flat_index, grown
@@ -20,35 +23,6 @@ from tiledenoise.io.pixels.streaming import write_raw
 from tiledenoise.io.writer import Output, Writer
 from tiledenoise.version import __version__
 
-HEADER = np.dtype(
-    [
-        ("counts", "<i4", 3),  # columns, rows, sections
-        ("mode", "<i4"),
-        ("starts", "<i4", 3),
-        ("intervals", "<i4", 3),  # this and the cell follow the crystal's x, y, z
-        ("cell", "<f4", 3),
-        ("angles", "<f4", 3),
-        ("mapping", "<i4", 3),
-        ("statistics", "<f4", 3),  # least, greatest, mean
-        ("group", "<i4"),
-        ("extended", "<i4"),
-        ("extra", "<i4", 2),
-        ("extended_type", "S4"),
-        ("version", "<i4"),
-        ("more", "<i4", 10),
-        ("imod", "<i4", 2),  # stamp, flags
-        ("rest", "<i4", 9),
-        ("origin", "<f4", 3),
-        ("magic", "S4"),
-        ("stamp", "u1", 4),
-        ("deviation", "<f4"),
-        ("label_count", "<i4"),
-        ("labels", "S80", 10),
-    ]
-)
-_MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16", 4: "complex64", 3: "complex64"}
-_IMOD, _VOLUME_STACK = 1146047817, 401
-_MRC2014 = (20140, 20141)
 _STACK_SUFFIXES = (".mrcs", ".st", ".ali")
 _LABEL = re.compile(rb"tiledenoise (?P<version>\S+) id (?P<id>\S+) ?(?P<method>\S*)")
 
@@ -84,16 +58,9 @@ class Gzipped(Chunked):
 def _header(path: str) -> np.ndarray:
     content = _head(path, HEADER.itemsize)
     check_length(path, HEADER.itemsize, len(content))
-    # Old files have no machine stamp, but only one byte order gives small numbers.
-    for order in ("<", ">"):
-        header = np.frombuffer(content, HEADER.newbyteorder(order)).reshape(()).copy()
-        if 0 <= header["mode"] < 128 and 0 <= header["mapping"].min() <= header["mapping"].max() <= 3:
-            return header
-    raise ValueError(f"{storage.redact(path)} is not an MRC file: its header makes no sense")
-
-
-def _mapping(header: np.ndarray) -> np.ndarray:
-    return header["mapping"] - 1 if sorted(header["mapping"]) == [1, 2, 3] else np.arange(3)
+    if (header := mrc_header.parse(content)) is None or header["extended"] < 0:
+        raise ValueError(f"{storage.redact(path)} is not an MRC file: its header makes no sense")
+    return header
 
 
 def read(path: str) -> Dataset:
@@ -103,36 +70,40 @@ def read(path: str) -> Dataset:
 def _read(path: str) -> Dataset:
     header = _header(path)
     mode, (columns, rows, sections) = int(header["mode"]), header["counts"].tolist()
-    if mode not in _MODES:
+    if mode not in MODES:
         raise ValueError(f"{storage.redact(path)} is in MRC mode {mode}: modes 0, 1, 2, 6 and 12 are read")
-    unsigned = mode == 0 and header["imod"][0] == _IMOD and not header["imod"][1] & 1
-    dtype = np.dtype("uint8" if unsigned else _MODES[mode]).newbyteorder(header["mode"].dtype.byteorder)
+    if mode == 0 and mrc_header.has_half_bytes(header):
+        raise ValueError(f"{storage.redact(path)} packs two pixels into each byte: unpack it to bytes first")
+    unsigned = mode == 0 and mrc_header.has_unsigned_bytes(header)
+    dtype = np.dtype("uint8" if unsigned else MODES[mode]).newbyteorder(header["mode"].dtype.byteorder)
     offset, depth = HEADER.itemsize + int(header["extended"]), int(header["intervals"][2])
     shape: tuple[int, ...] = (sections, rows, columns)
     check_image(path, shape, dtype)
-    if not _is_gzipped(path):
-        check_length(path, offset + math.prod(shape) * dtype.itemsize, storage.size(path))
+    needed, length = offset + math.prod(shape) * dtype.itemsize, storage.size(path)
+    if not _is_gzipped(path) or needed > length * MAX_INFLATION:
+        check_length(path, needed, length)
     # Space group 0 means a stack of images, but older software also leaves it on whole volumes.
     named_stack = storage.name(path).lower().removesuffix(".gz").endswith(_STACK_SUFFIXES)
     axes = (
         "IYX"
-        if named_stack or (header["group"] == 0 and (depth != sections or header["version"] in _MRC2014))
+        if named_stack or (header["group"] == 0 and (depth != sections or mrc_header.is_standard(header)))
         else "ZYX"
     )
-    if header["group"] >= _VOLUME_STACK and depth > 0 and sections % depth == 0:
+    if header["group"] >= VOLUME_STACK and depth > 0 and sections % depth == 0:
         shape, axes = (sections // depth, depth, rows, columns), "IZYX"
     elif sections == 1:
         shape, axes = (rows, columns), "YX"
-    sizes = (header["cell"] / np.maximum(header["intervals"], 1))[_mapping(header)].tolist()
+    sizes = (header["cell"] / np.maximum(header["intervals"], 1))[mrc_header.mapping(header)].tolist()
     steps = {
         axis: Step(size, "angstrom")
         for axis, size in zip("XYZ", sizes, strict=True)
-        if size > 0 and axis in axes
+        if 0 < size < math.inf and axis in axes
     }
     meta = Metadata(steps=steps, native={"mrc": header})
     notes = ("the sections are separate images: for a volume, give --axes ZYX",) if axes == "IYX" else ()
     pixels = (Gzipped if _is_gzipped(path) else Raw)(path, offset, shape, dtype)
-    return Dataset(path, "MRC", (make_image("0", pixels, axes, meta),), (path,), notes)
+    image = replace(make_image("0", pixels, axes, meta), guessed="Z" * bool(header["group"] == 0))
+    return Dataset(path, "MRC", (image,), (path,), notes)
 
 
 def read_record(path: str) -> Any:
@@ -149,8 +120,8 @@ def _new_header(image: Image, shape: tuple[int, ...], axes: str) -> np.ndarray:
         abs(s.size) * METRES[s.unit] / METRES["angstrom"] if s and s.unit in METRES else 0 for s in steps
     ]
     header["cell"] = header["intervals"] * [*sizes[:2], sizes[2] if "Z" in axes else sizes[0]]
-    header["angles"], header["mapping"] = 90, (1, 2, 3)
-    header["group"] = 0 if "Z" not in axes else 1 if len(axes) == 3 else _VOLUME_STACK
+    header["angles"], header["mapping"], header["magic"] = 90, (1, 2, 3), b"MAP "
+    header["group"] = 0 if "Z" not in axes else 1 if len(axes) == 3 else VOLUME_STACK
     return header
 
 
@@ -183,6 +154,8 @@ class MrcWriter(Writer):
             self.refuse(f"holds a stack of grey images or volumes, and not the axes {image.raster.axes}")
         self.axes = "".join(leading) + "Z" * ("Z" in image.sizes) + "YX"
         self.original = image.meta.native.get("mrc")
+        if self.original is not None and all(label.strip() for label in self.original["labels"]):
+            self.notes.append("MRC has room for ten labels, so the record replaces the source's last")
         self.stored = self.dtypes[0].newbyteorder("<")
         imod_bytes = self.original is not None and image.raster.pixels.dtype == np.uint8
         if self.stored == np.uint8 and not imod_bytes:
@@ -207,25 +180,9 @@ class MrcWriter(Writer):
             write_raw(file, pixels, stored)
             file.flush()
             values = Raw(output.path, HEADER.itemsize + len(extended), [math.prod(pixels.shape)], stored)
-            *header["statistics"][:], header["deviation"] = _statistics(values)
-            _complete(header, stored, output)
+            label = (
+                f"tiledenoise {__version__} id {output.record.get('id')} {output.record.get('method', '')}"
+            )
+            mrc_header.complete(header, stored, _statistics(values), label)
             file.seek(0)
             file.write(header.tobytes())
-
-
-def _complete(header: np.ndarray, stored: np.dtype, output: Output) -> None:
-    """Bring the header up to MRC2014, and add our label."""
-    header["mode"] = next((mode for mode, name in _MODES.items() if name == stored.name), 0)
-    header["magic"], header["version"] = b"MAP ", 20141
-    header["stamp"] = (0x11, 0x11, 0, 0) if header["mode"].dtype.str[0] == ">" else (0x44, 0x44, 0, 0)
-    header["mapping"] = _mapping(header) + 1
-    if stored.name == "int8" and header["imod"][0] == _IMOD:
-        header["imod"][1] |= 1
-    if header["extended"] and not header["extended_type"] and header["group"] > 1:
-        header["extended_type"] = b"CCP4"
-    ours = f"tiledenoise {__version__} id {output.record.get('id')} {output.record.get('method', '')}"
-    labels = [
-        *[label for label in header["labels"] if label.strip()][:9],
-        ours.encode("ascii", "replace")[:80].ljust(80),
-    ]
-    header["labels"], header["label_count"] = labels + [b""] * (10 - len(labels)), len(labels)

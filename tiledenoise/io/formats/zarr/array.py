@@ -145,6 +145,9 @@ class ChunkArray(ZarrPixels):
     def remember(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
         return make()
 
+    def _denial_means_absent(self) -> bool:
+        return False
+
     def absent(self, key: str) -> np.ndarray:
         raise FileNotFoundError(f"{storage.redact(key)} is missing from the stored result")
 

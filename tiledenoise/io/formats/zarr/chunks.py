@@ -12,10 +12,11 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.formats.zarr.tree import Json, Node
-from tiledenoise.io.limits import check_block
+from tiledenoise.io.limits import check_block, check_chunks
 from tiledenoise.io.pixels import cache
 from tiledenoise.io.pixels.regions import Shape, cell
 from tiledenoise.io.pixels.sources import Chunked, decoding
+from tiledenoise.io.retries import retried
 
 ABSENT = 2**64 - 1
 """The offset of a chunk that a shard does not hold."""
@@ -54,18 +55,28 @@ def _checked(content: bytes) -> bytes:
 def _decompress(name: str, content: bytes, size: int) -> Any:
     import imagecodecs
 
+    room = size + size // 128 + 1024  # for the inner codecs too
     if name == "blosc":
         # The decoder trusts the length in the header.
         if int.from_bytes(content[12:16], "little") != len(content) or not content:
             raise ValueError("it is cut short or is not Blosc data")
+        if int.from_bytes(content[4:8], "little") > room:
+            raise ValueError("it holds more than one chunk's values")
         return imagecodecs.blosc_decode(content, numthreads=1)
     if name == "zstd":
-        return imagecodecs.zstd_decode(content, out=size + size // 128 + 1024)  # with room for inner codecs
+        return imagecodecs.zstd_decode(content, out=room)
     if name == "crc32c":
         return _checked(content)
     from tiledenoise.io.pixels.inflate import fast_zlib
 
-    return fast_zlib.decompress(content, wbits=31 if name == "gzip" else 15)
+    return _inflated(fast_zlib.decompressobj(31 if name == "gzip" else 15), content, room)
+
+
+def _inflated(stream: Any, content: bytes, room: int) -> bytes:
+    values = stream.decompress(content, room)
+    if not stream.eof:
+        raise ValueError("it is cut short, or holds more than one chunk's values")
+    return values
 
 
 def _named(entry: Json | str) -> tuple[str, Json]:
@@ -82,6 +93,7 @@ class ZarrPixels(Chunked):
         """The settings of the sharding codec."""
         self.fill = fill_of(node) or 0
         (self._parse_v2 if node.version == 2 else self._parse_v3)(node.document)
+        check_chunks(path, node.shape, self.block, self.grain)
         super().__init__(path, node.shape, self.stored, self.block)
         self.marker = "zarr.json" if node.version == 3 else ".zarray"
 
@@ -115,11 +127,15 @@ class ZarrPixels(Chunked):
         key = self.key(tuple(i // n for i, n in zip(index, counts, strict=True)))
         with decoding(key):
             if not self.direct:
-                array = cache.opened.get(self.token, partial(open_with_zarr, self.path))
-                return array[cell(index, self.chunks, self.shape)]
+                place, opened = cell(index, self.chunks, self.shape), partial(open_with_zarr, self.path)
+                return retried(lambda: cache.opened.get(self.token, opened)[place])
             try:
                 content = self._content(key, counts, index)
             except FileNotFoundError:
+                content = None
+            except PermissionError:
+                if not self._denial_means_absent():
+                    raise
                 content = None
             if content is None:
                 return self.absent(key)
@@ -127,11 +143,20 @@ class ZarrPixels(Chunked):
                 content = _decompress(name, content, math.prod(self.block) * self.dtype.itemsize)
             return np.frombuffer(content, self.stored).reshape(self.block, order=self.order)  # type: ignore[call-overload]
 
+    def _denial_means_absent(self) -> bool:
+        """Whether the server denies missing keys. It must still serve the metadata, or access has ended."""
+        if not storage.is_url(self.path):
+            return False
+        hides = self.remember("hides", lambda: np.array(storage.hides_missing(self.path)))
+        return bool(hides) and storage.exists(storage.join(self.path, self.marker))
+
     def _content(self, key: str, counts: list[int], index: Shape) -> bytes | None:
         if self.index is None:
             return storage.read_bytes(key)
         table = self.remember(key, partial(self._table, key, counts))
         offset, length = table[tuple(i % n for i, n in zip(index, counts, strict=True))].tolist()
+        if offset != ABSENT and length > 2 * math.prod(self.block) * self.dtype.itemsize + 2**16:
+            raise ValueError(f"its index gives one chunk {length:,} bytes")
         return None if offset == ABSENT else storage.read_bytes(key, offset, length)
 
     def _table(self, key: str, counts: list[int]) -> np.ndarray:

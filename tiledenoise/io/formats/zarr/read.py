@@ -12,7 +12,7 @@ from tiledenoise.io.dataset import Dataset, Image, make_image
 from tiledenoise.io.formats.zarr import attributes, ngff, variables
 from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of
 from tiledenoise.io.formats.zarr.tree import Json, Tree, child, load, parent
-from tiledenoise.io.limits import check_block, check_image
+from tiledenoise.io.limits import check_block, check_chunk_count, check_image
 from tiledenoise.io.metadata import geo
 from tiledenoise.io.metadata.variables import image as variable_image
 from tiledenoise.io.pixels.sources import Converted
@@ -30,8 +30,9 @@ def read(path: str) -> Dataset:
     kind, images, notes = ("OME-Zarr", list(_multiscale_images(tree)), ()) if is_ome else _arrays(tree)
     if not images:
         what = "only labels: an average of classes has no meaning" if kind == "OME-Zarr" else "no image"
+        what += "" if tree.listable else " that can be found without listing it: consolidate its metadata"
         raise ValueError(f"{storage.redact(path)} holds {what}")
-    files = path if storage.can_list(path) else storage.join(path, [*tree.nodes[""].documents()][-1])
+    files = path if tree.listable else storage.join(path, [*tree.nodes[""].documents()][-1])
     return Dataset(path, kind, tuple(images), (files,), notes, {"zarr": tree})
 
 
@@ -81,6 +82,7 @@ def _pixels(tree: Tree, name: str) -> ZarrPixels:
     pixels = ZarrPixels(storage.join(tree.path, name), tree.nodes[name])
     check_image(pixels.path, pixels.shape, pixels.dtype)
     check_block(pixels.path, pixels.block, pixels.dtype)
+    check_chunk_count(pixels.path, pixels.shape, pixels.chunks)
     return pixels
 
 

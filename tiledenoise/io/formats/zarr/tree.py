@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tiledenoise.io import storage
+from tiledenoise.io.limits import MAX_DEPTH, MAX_DOCUMENT_BYTES, MAX_MEMBERS, parse_json
 from tiledenoise.io.pixels.sources import decoding
 
 Json = dict[str, Any]
@@ -63,11 +64,18 @@ def parent(name: str) -> str:
 
 
 def load_json(path: str) -> Json | None:
+    """None if there is no such file."""
     with decoding(path):
         try:
-            return json.loads(storage.read_bytes(path))
+            if not storage.is_url(path) and storage.size(path) > MAX_DOCUMENT_BYTES:
+                raise ValueError(f"it is past the limit of {MAX_DOCUMENT_BYTES >> 20} MiB of metadata")
+            return parse_json(path, storage.read_bytes(path))
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except PermissionError:
+            if storage.is_url(path) and storage.hides_missing(path):
+                return None
+            raise
 
 
 def write_json(path: str, document: Mapping[str, Any]) -> None:
@@ -108,21 +116,30 @@ class Tree:
     loose: list[str] = field(default_factory=list)
     """Files that are no part of Zarr, such as OME/METADATA.ome.xml."""
     consolidated: Json = field(default_factory=dict)
+    listable: bool = True
+    """If not, the members are those that the metadata names."""
 
     @classmethod
     def scan(cls, path: str) -> "Tree":
         root = load(path)
         if root is None:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):  # but say if access is denied
+                storage.size(storage.join(path, "zarr.json"))
             raise ValueError(
                 f"{storage.redact(path)} is not a Zarr store, or not a finished one: it has no zarr.json, "
                 ".zarray or .zgroup"
             )
         summary = root.document.get("consolidated_metadata") or load_json(storage.join(path, ".zmetadata"))
-        tree = cls(path, consolidated=(summary or {}).get("metadata", {}))
+        tree = cls(path, consolidated=(summary or {}).get("metadata", {}), listable=storage.may_list(path))
         tree._visit("", root)
         return tree
 
     def _visit(self, name: str, node: Node | None) -> None:
+        if name.count("/") >= MAX_DEPTH or len(self.nodes) >= MAX_MEMBERS:
+            raise ValueError(
+                f"{storage.redact(self.path)} is past the limits of {MAX_MEMBERS:,} arrays and groups, "
+                f"nested {MAX_DEPTH} deep, at {name[:60]}: look for a link that leads in a circle"
+            )
         if node is not None:
             self.nodes[name] = node
             if node.is_array:
@@ -133,19 +150,20 @@ class Tree:
         found: dict[str, Node | None] = {}
         storage.each(self.path, lambda member: found.update({member: load(places[member])}), places)
         for member, place in places.items():
-            if found[member] or storage.is_folder(place):
+            if found[member] or (self.listable and storage.is_folder(place)):
                 self._visit(member, found[member])
-            elif storage.can_list(place) or (member.endswith(".xml") and storage.exists(place)):
+            elif self.listable or (member.endswith(".xml") and storage.exists(place)):
                 self.loose.append(member)
 
     def _entries(self, name: str, node: Node | None) -> list[str]:
-        if storage.can_list(self.path):
+        if self.listable:
             entries = storage.listing(storage.join(self.path, name))
             return sorted((e for e in entries if e not in DOCUMENTS and e[0] != "."), key=storage.natural)
         assert node is not None
         paths = (key if node.version == 3 else parent(key) for key in self.consolidated)
         listed = [path.rpartition("/")[2] for path in paths if path and parent(path) == name]
-        return list(dict.fromkeys([*listed, *self._linked(name, node.ome)]))
+        named = dict.fromkeys([*listed, *self._linked(name, node.ome)])
+        return [entry for entry in named if child(entry) and ".." not in entry.split("/")]
 
     def _linked(self, name: str, ome: Json) -> Iterator[str]:
         """The members that OME-Zarr's metadata points to, for servers that list no folders."""
@@ -158,6 +176,6 @@ class Tree:
         if "bioformats2raw.layout" in ome:
             yield from ("OME", "OME/METADATA.ome.xml")
             number = 0
-            while load(storage.join(self.path, name, str(number))):
+            while number < MAX_MEMBERS and load(storage.join(self.path, name, str(number))):
                 yield str(number)
                 number += 1

@@ -134,7 +134,7 @@ class ZarrWriter(Writer):
     def _copy_array(self, name: str, target: str, dimensions: Any, map: Map) -> Node:
         node, version = self.dataset.native["zarr"].nodes[name], self.layout.version
         origin = storage.join(self.dataset.source, name)
-        if node.version == version and storage.can_list(origin):
+        if node.version == version and self.dataset.native["zarr"].listable:
             keys = [key for key, _, _ in storage.walk(origin) if key not in tree.DOCUMENTS]
             pairs = [(storage.join(origin, key), storage.join(target, key)) for key in keys]
             groups = (
