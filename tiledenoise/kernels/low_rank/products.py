@@ -1,0 +1,122 @@
+"""Matrix products in which every entry is summed in one order, whatever the matrices' shapes."""
+
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.kernels.vector.jit import inline, kernel, stage
+from tiledenoise.kernels.vector.simd import LANES, Vector, fma, load, peek, splat, store
+
+_STRIP = 64
+"""Rows of a Gram matrix's factor that are widened to float64 at a time."""
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right in float32, along the first axis of `right`, which can have any number of others."""
+    left = np.ascontiguousarray(left, np.float32)
+    rows = np.ascontiguousarray(right, np.float32).reshape(len(right), -1)
+    count = rows.shape[1]
+    if count < LANES:
+        rows = np.pad(rows, ((0, 0), (0, LANES - count)))
+    out = np.empty((len(left), rows.shape[1]), np.float32)
+    _product(out, left, rows)
+    return out[:, :count].reshape(len(left), *right.shape[1:])
+
+
+def gram(vectors: np.ndarray) -> np.ndarray:
+    """vectors.T @ vectors in float64, for float32 (count, length) vectors."""
+    length = vectors.shape[1]
+    padded = -(-length // 8) * 8
+    total = np.zeros((padded, padded))
+    _gram(np.ascontiguousarray(vectors, np.float32), np.zeros((_STRIP, padded)), total)
+    upper = np.triu(total[:length, :length])
+    return upper + np.triu(upper, 1).T
+
+
+@inline
+def _plus(sums: Any, left: np.ndarray, at: int, step: int, row: Vector) -> Any:
+    return (
+        fma(row, peek(left, at), sums[0]),
+        fma(row, peek(left, at + step), sums[1]),
+        fma(row, peek(left, at + 2 * step), sums[2]),
+        fma(row, peek(left, at + 3 * step), sums[3]),
+    )
+
+
+@inline
+def _store(out: np.ndarray, at: int, pitch: int, sums: Any) -> None:
+    store(out, at, sums[0])
+    store(out, at + pitch, sums[1])
+    store(out, at + 2 * pitch, sums[2])
+    store(out, at + 3 * pitch, sums[3])
+
+
+@stage
+def multiply(
+    out: np.ndarray, left: np.ndarray, down: int, along: int, right: np.ndarray, inner: int, columns: int
+) -> None:
+    """out[i, j] = the sum over k < inner of left.flat[i * down + k * along] * right[k, j], for j < columns.
+
+    There must be a vector's worth of columns at least.
+    """
+    rows, pitch, stride, zero = len(out), out.shape[1], right.shape[1], splat(0)
+    for start in range(0, columns, LANES):
+        j = min(start, columns - LANES)
+        for i in range(0, rows - 7, 8):
+            upper = lower = (zero, zero, zero, zero)
+            for k in range(inner):
+                row = load(right, k * stride + j)
+                upper = _plus(upper, left, i * down + k * along, down, row)
+                lower = _plus(lower, left, (i + 4) * down + k * along, down, row)
+            _store(out, i * pitch + j, pitch, upper)
+            _store(out, (i + 4) * pitch + j, pitch, lower)
+        for i in range(rows - rows % 8, rows):
+            total = zero
+            for k in range(inner):
+                total = fma(load(right, k * stride + j), peek(left, i * down + k * along), total)
+            store(out, i * pitch + j, total)
+
+
+@kernel
+def _product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    multiply(out, left, left.shape[1], 1, right, left.shape[1], right.shape[1])
+
+
+@kernel
+def _gram(vectors: np.ndarray, strip: np.ndarray, total: np.ndarray) -> None:
+    """The upper triangle, by eight vectors and two of its rows at a time, in loops that LLVM vectorises."""
+    count, length = vectors.shape
+    for first in range(0, count, _STRIP):
+        for k in range(_STRIP):
+            for j in range(length):
+                strip[k, j] = vectors[first + k, j] if first + k < count else 0
+        for i in range(0, length, 2):
+            start = i - i % 8
+            upper, lower = total[i, start:], total[i + 1, start:]
+            for k in range(0, _STRIP, 8):
+                p, q = _column(strip, k, i), _column(strip, k, i + 1)
+                for j in range(len(upper)):
+                    values = _column(strip, k, np.uint64(start + j))
+                    upper[j] += _dot(p, values)
+                    lower[j] += _dot(q, values)
+
+
+@inline
+def _column(strip: np.ndarray, k: int, j: Any) -> Any:
+    return (
+        strip[k, j],
+        strip[k + 1, j],
+        strip[k + 2, j],
+        strip[k + 3, j],
+        strip[k + 4, j],
+        strip[k + 5, j],
+        strip[k + 6, j],
+        strip[k + 7, j],
+    )
+
+
+@inline
+def _dot(a: Any, b: Any) -> float:
+    return ((a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3])) + (
+        (a[4] * b[4] + a[5] * b[5]) + (a[6] * b[6] + a[7] * b[7])
+    )
