@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from tiledenoise import notes
+from tiledenoise.jobs.reporting.progress import Progress
 from tiledenoise.methods.nlm import GAUSSIAN_SPREAD
 from tiledenoise.methods.patchlift import lifted_distances
-from tiledenoise.noise.estimation.blocks import estimate
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.arrays import as_raster, each_variable, is_dataset, like
-from tiledenoise.tiling.global_steps.prepare import prepare
-from tiledenoise.tiling.global_steps.sampler import Sampler
-from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.global_steps import prepare
+from tiledenoise.tiling.global_steps.check import review
 from tiledenoise.tiling.grid.lazy import denoise_lazily
 from tiledenoise.tiling.grid.plan import make_plan, tile_shape
 from tiledenoise.tiling.grid.windows import Tiles, run_tiles
 from tiledenoise.tiling.raster import Raster, is_lazy
+from tiledenoise.tiling.sigma_map import with_sigma_map
 from tiledenoise.tiling.step import Step
+from tiledenoise.tiling.tile.denoiser import Denoiser
 from tiledenoise.tiling.workers import Workers, active_client
 
 
@@ -27,6 +29,7 @@ def denoise(
     *,
     sigma: float | Sequence[float] | None = None,
     noise: NoiseModel | None = None,
+    sigma_map: Any = None,
     axes: str | None = None,
     channel_axis: int | None = None,
     nodata: float | None = None,
@@ -35,6 +38,7 @@ def denoise(
     tile: int | tuple[int, ...] | None = None,
     workers: int | None = None,
     dtype: Any = None,
+    progress: bool = False,
     **options: Any,
 ) -> Any:
     """Denoise a signal, an image or a volume.
@@ -50,6 +54,8 @@ def denoise(
         estimated.
     noise : NoiseModel, optional
         From `estimate_noise`, or stated.
+    sigma_map : array, optional
+        The noise's standard deviation at each pixel, in place of `sigma`. It broadcasts to the image.
     axes : str, optional
         Such as "TCZYX" or "YXS". S (colour samples) is filtered jointly, and C and T one at a time. By
         default a last axis of 3 or 4 is colour, and any other 3-D array is a volume.
@@ -67,6 +73,8 @@ def denoise(
         Local threads; all cores by default.
     dtype : dtype, optional
         The result's, if not the image's. Integers are rounded and clipped.
+    progress : bool
+        Show speed and time left. A lazy result is computed by dask, whose own progress bars apply.
     **options
         `strength` (a factor on the smoothing, 1 by default), `patch_radius`, `search_radius`,
         `preset="paper"`, and the method's own.
@@ -84,19 +92,21 @@ def denoise(
     True
     """
     arguments = dict(locals())
-    step = Step.parse(method, sigma=sigma, noise=noise, dtype=dtype, **options)
+    step = Step.parse(method, sigma=sigma, noise=noise, sigma_map=sigma_map, dtype=dtype, **options)
     if is_dataset(image):
         stated = {name: value for name, value in arguments.items() if name not in ("image", "options")}
         return each_variable(image, lambda variable: denoise(variable, **stated, **options))
     raster = as_raster(image, axes, channel_axis, nodata, mask, spacing)
+    lazy = is_lazy(raster.pixels)
+    raster = with_sigma_map(raster, step.sigma_map, lazy)
     tile_shape(step.layout(raster), tile)
     with _workers(raster, workers) as pool:
-        if is_lazy(raster.pixels):
-            result = denoise_lazily(raster, step, tile, pool, keep_chunks=is_lazy(image))
+        if lazy:
+            result, denoiser = denoise_lazily(raster, step, tile, pool, keep_chunks=is_lazy(image))
         else:
-            denoiser = prepare(raster, step, pool)
-            result = np.empty(raster.pixels.shape, denoiser.dtype)
-            run_tiles(Tiles(raster, denoiser, make_plan(raster, denoiser, tile, pool.count), result), pool)
+            result, denoiser = _in_memory(raster, step, tile, pool, progress)
+        if denoiser is not None:
+            notes.warn(review(raster, step, denoiser, None if lazy else result))
     return like(image, result)
 
 
@@ -124,7 +134,7 @@ def estimate_noise(
     """
     raster = as_raster(image, axes, channel_axis, nodata, mask)
     with _workers(raster, workers) as pool:
-        return estimate(Sampler(raster, Layout.of(raster), pool))
+        return prepare.estimate_noise(raster, Step.parse(), pool)
 
 
 def patch_distances(
@@ -156,6 +166,23 @@ def patch_distances(
         raise ValueError(f"kernel={kernel!r} must be 'box' or 'gaussian'")
     spread = GAUSSIAN_SPREAD if kernel == "gaussian" else None
     return lifted_distances(values, int(patch_radius), int(search_radius), spread)
+
+
+def _in_memory(raster: Raster, step: Step, tile: Any, workers: Workers, shown: bool) -> tuple[Any, Denoiser]:
+    with Progress(shown=shown) as progress:
+        progress.phase("measuring")
+        denoiser = prepare.prepare(raster, step, workers)
+        plan, result = (
+            make_plan(raster, denoiser, tile, workers.count),
+            np.empty(raster.pixels.shape, denoiser.dtype),
+        )
+        progress.phase(step.method)
+        progress.begin()
+        tiles = Tiles(raster, denoiser, plan, result)
+        run_tiles(
+            tiles, workers, progress=lambda done: progress.advance(done["tiles"] / plan.count, done["pixels"])
+        )
+    return result, denoiser
 
 
 def _workers(raster: Raster, count: int | None) -> Workers:

@@ -47,7 +47,7 @@ def execute(parsed: argparse.Namespace) -> int:
             for method in parsed.methods.split(",")
             for strength in parsed.strengths.split(",")
         ]
-        settings = Settings.given(steps, vars(parsed))
+        settings = Settings.given(steps[:1], vars(parsed))
         workers = Workers(parsed.workers)
 
     check_writable(page)
@@ -58,7 +58,8 @@ def execute(parsed: argparse.Namespace) -> int:
         )
     with workers:
         title = storage.name(storage.locate(parsed.source))
-        html = compare_page(title, settings.raster(image), steps, workers, centre, parsed.size)
+        names = [channel.name for channel in image.meta.channels]
+        html = compare_page(title, settings.raster(image), steps, workers, centre, parsed.size, names)
     write_page(page, html)
     print(f"wrote {io.redact(page)}", file=sys.stderr)
     return 0

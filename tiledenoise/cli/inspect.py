@@ -84,6 +84,7 @@ def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, A
         "sigma": denoiser.noise.sigma,
         "noise": denoiser.noise.model_dump(mode="json"),
         "method": step.method,
+        "notes": list(denoiser.notes),
         "tile": plan.tile,
         "halo": plan.halo,
         "tiles": plan.count,
@@ -113,6 +114,7 @@ def _lines(facts: dict[str, Any]) -> list[str]:
             "memory": f"about {size(image['memory'])} on {image['workers']} threads",
         }
         lines += [f"  {label:<12}{value}" for label, value in rows.items() if value != ""]
+        lines += [f"  {'note':<12}{note}" for note in image["notes"]]
     if others := facts["series"][_MOST_IMAGES:]:
         lines.append(f"{len(others)} more, which --series shows: {', '.join(others)}")
     return lines

@@ -12,7 +12,7 @@ import numpy as np
 from tiledenoise import io
 from tiledenoise.io import opening, storage
 from tiledenoise.jobs.reporting.report import Report
-from tiledenoise.noise.model import NoiseModel
+from tiledenoise.noise.model import LARGEST_FILE, NoiseModel
 from tiledenoise.tiling.arrays import as_raster
 from tiledenoise.tiling.grid.layout import infer_axes
 from tiledenoise.tiling.grid.plan import tile_shape
@@ -45,7 +45,7 @@ def _stated_noise(values: Mapping[str, Any]) -> NoiseModel:
     if set(values) == {"rician"}:
         return NoiseModel.rician(values["rician"])
     if set(values) == {"looks"}:
-        return NoiseModel.speckle(values["looks"])  # type: ignore[attr-defined]
+        return NoiseModel.speckle(values["looks"])
     if "gain" not in values or {"rician", "looks"} & set(values):
         raise ValueError(
             "noise is stated by one of gain (with offset and read_noise if known), rician or looks"
@@ -67,7 +67,7 @@ class _MapFile:
 
 def load_noise(path: str) -> NoiseModel:
     if storage.is_url(path):
-        return NoiseModel.model_validate_json(storage.read_bytes(path))
+        return NoiseModel.parse(storage.read_bytes(path, 0, LARGEST_FILE + 1), storage.redact(path))
     return NoiseModel.load(path)
 
 

@@ -35,6 +35,9 @@ class Options(BaseModel):
         description="Above 1 smooths more, below 1 keeps more detail. 'auto' tries several.",
     )
     hot_pixels: bool = Field(False, description="Replace isolated hot and dead pixels before filtering.")
+    faint_points: bool = Field(
+        True, description="Keep the light of faint points, such as stars or molecules."
+    )
     stripes: Literal["auto", "rows", "columns", "none"] = Field(
         "auto", description="Remove an offset from each row or column. 'auto' looks for them."
     )
@@ -53,6 +56,11 @@ class Options(BaseModel):
     @property
     def paper(self) -> bool:
         return self.preset == "paper"
+
+    @property
+    def published(self) -> bool:
+        """Whether a published formula is asked for, which is stated for white noise and gets no extras."""
+        return self.paper or bool(getattr(self, "h", None))
 
     def radii(self, patch: int, search: int) -> tuple[int, int]:
         """The patch and search radii: the user's where given, and otherwise these."""

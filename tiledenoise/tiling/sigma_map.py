@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
+from tiledenoise.tiling.raster import Raster, Region, Source
 
 
-def with_sigma_map(raster: Raster, values: Any) -> Raster:
-    """`raster` with a map that broadcasts to it, by NumPy's rules or along its spatial axes."""
+def with_sigma_map(raster: Raster, values: Any, lazy: bool = False) -> Raster:
+    """`raster` with a map that broadcasts to it, by NumPy's rules or along its spatial axes.
+
+    A `lazy` image needs an array as its map. Otherwise anything that is read by region will do.
+    """
     if values is None:
         return raster
     if hasattr(values, "dims"):  # a DataArray
@@ -29,7 +32,11 @@ def with_sigma_map(raster: Raster, values: Any) -> Raster:
         )
     if isinstance(values, np.ndarray):
         check_levels(values)
-    elif not is_lazy(values):
+    elif lazy:
+        import dask.array as da
+
+        values = da.asarray(values)
+    else:
         return replace(raster, sigma_map=_Expanded(values, axes, len(shape)))
     return replace(
         raster, sigma_map=values[tuple(slice(None) if k in axes else None for k in range(len(shape)))]

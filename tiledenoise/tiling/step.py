@@ -68,7 +68,9 @@ class Step:
         if depth == "T" and "T" not in layout.axes:
             raise ValueError(f"temporal_radius needs a T axis, but the image's axes are {layout.axes!r}")
         count = layout.channels * layout.samples
-        if self.noise is not None and len(self.noise.channels) not in (1, count):
+        # A model of a colour mosaic has four entries a channel, and only the pixels may tell that it is one.
+        allowed = (1, count, 4 * count if layout.samples == 1 else 1)
+        if self.noise is not None and len(self.noise.channels) not in allowed:
             given = len(self.noise.channels)
             raise ValueError(f"sigma or noise is given for {given} channels, but the image has {count}")
         return layout

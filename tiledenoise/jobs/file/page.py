@@ -23,7 +23,13 @@ def job_page(
     import tiledenoise.jobs.reporting.pages as pages
 
     shown = [
-        pages.ShownImage.of(image.name, job.settings.raster(image), steps[-1].result, steps[0].denoiser.noise)
+        pages.ShownImage.of(
+            image.name,
+            job.settings.raster(image),
+            steps[-1].result,
+            steps[0].denoiser.noise,
+            [each.name for each in image.meta.channels],
+        )
         for image, steps in zip(images[:_MOST_IMAGES], outcomes, strict=False)
     ]
     stated = {name: value for name, value in job.settings.stated().items() if name != "noise model"}
@@ -38,4 +44,6 @@ def job_page(
         "tiles": f"{report.tiles_computed} computed by this run, of {report.tiles_total}",
         **{name.replace("_", " "): f"{count:,}" for name, count in report.counters.items()},
     }
-    return pages.report_page(storage.name(job.source), shown, {"Settings": settings, "Timing": timing})
+    return pages.report_page(
+        storage.name(job.source), shown, {"Settings": settings, "Timing": timing}, report.notes
+    )

@@ -12,6 +12,7 @@ from tiledenoise.kernels.vector.jit import inline, kernel
 from tiledenoise.kernels.vector.simd import intrinsic
 
 _DTYPES = frozenset(map(np.dtype, ("u1", "i1", "u2", "i2", "u4", "i4", "f4", "f8")))
+_STRIDES = tuple(int(2**32 * each) for each in (0.6180339887, 0.4142135624, 0.5698402910, 0.7548776662))
 
 
 class _View(NamedTuple):
@@ -57,9 +58,36 @@ def backward(
     limits = np.finfo(out.dtype) if out.dtype.kind == "f" else np.iinfo(out.dtype)
     real = np.result_type(scale, values.dtype, out.dtype).type
     lowest = type(scale)(-np.inf if floor is None else floor)
-    after = np.ascontiguousarray(after, np.float32)
+    if after.dtype != np.float32 or after.strides[2] != 4:
+        after = np.ascontiguousarray(after, np.float32)
     views = map(_View.of, (values, before, after, out))
     _backward(values.shape, *views, scale, lowest, real(limits.min), real(limits.max))
+
+
+def dither(
+    before: np.ndarray, values: np.ndarray, step: np.floating, limit: np.floating, place: tuple[int, ...]
+) -> None:
+    """Add up to half a `step` either way to the float32 values below `limit` that differ from `before`.
+
+    A shift depends on the pixel's (frame, Z, Y, X) alone. It is the fractional part of multiples of
+    irrational numbers, which fills the range evenly over any area, and over the frames at any pixel.
+    """
+    first = sum(at * stride for at, stride in zip(place, _STRIDES, strict=True)) % 2**32
+    _dither(values.shape, _View.of(before), _View.of(values), step, limit, first)
+
+
+@kernel
+def _dither(
+    shape: tuple[int, ...], before: _View, values: _View, step: float, limit: float, first: int
+) -> None:
+    unit = step * np.float32(2.0**-20)
+    for z in range(shape[0]):
+        for y in range(shape[1]):
+            row, start = _row(values, z, y), first + z * _STRIDES[1] + y * _STRIDES[2]
+            old = _row(before, z, y)
+            for x in range(shape[2]):
+                shift = np.float32(np.int32(start + x * _STRIDES[3]) >> 12) + np.float32(0.5)
+                row[x] += shift * unit if (row[x] < limit) & (row[x] != old[x]) else np.float32(0)
 
 
 @intrinsic

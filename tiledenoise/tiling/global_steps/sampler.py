@@ -17,7 +17,14 @@ from tiledenoise.filter import Triple
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
-from tiledenoise.tiling.tile.part import Part, find_missing, mask_region, split_masked
+from tiledenoise.tiling.tile.part import (
+    Part,
+    broadcast_region,
+    find_missing,
+    mask_region,
+    read_levels,
+    split_masked,
+)
 from tiledenoise.tiling.workers import Workers
 
 
@@ -64,10 +71,12 @@ class Sampler:
         for core in regions:
             region = self.layout.grow(core, margin)
             measure = self._measure(statistic, region, core)
-            values = _delayed_read(self.raster.pixels, region)
-            mask = self.raster.mask
-            masked = None if mask is None else _delayed_read(mask, mask_region(self.raster, region))
-            tasks.append(dask.delayed(measure, name=_key("measure"))(values, masked))
+            sources = (self.raster.pixels, self.raster.mask, self.raster.sigma_map)
+            read = [
+                None if each is None else _delayed_read(each, broadcast_region(each, region))
+                for each in sources
+            ]
+            tasks.append(dask.delayed(measure, name=_key("measure"))(*read))
         return tasks
 
     def map(
@@ -81,10 +90,13 @@ class Sampler:
         def measure(core: Region) -> Any:
             region = self.layout.grow(core, margin)
             mask = None if raster.mask is None else raster.mask[mask_region(raster, region)]
-            return self._measure(statistic, region, core)(raster.pixels[region], mask)
+            return self._measure(statistic, region, core)(
+                raster.pixels[region], mask, read_levels(raster, region)
+            )
 
         # On local threads, importing dask and building a graph would take longer than the statistics do.
-        trivial = self.points and isinstance(raster.pixels, np.ndarray)
+        small = sum(math.prod(part.stop - part.start for part in core) for core in regions) < 2**16
+        trivial = (self.points or small) and isinstance(raster.pixels, np.ndarray)
         if trivial or len(regions) == 1 or self.workers.count == 1:
             return [measure(core) for core in regions]
         return [future.result() for future in [self.workers.submit(measure, core) for core in regions]]
@@ -121,6 +133,7 @@ def _measure(
     core: Region,
     values: np.ndarray,
     mask: np.ndarray | None,
+    levels: np.ndarray | None,
 ) -> Any:
     values, mask = split_masked(values, mask)
     if points:
@@ -129,8 +142,11 @@ def _measure(
         step |= 1  # odd, to cross a mosaic's phases
         lattice = tuple(slice(None, None, each) for each in layout.from_space((step, step, step), 1))
         values, mask = values[lattice], None if mask is None else mask[lattice]
+        levels = None if levels is None else levels[lattice]
     _, index = next(layout.parts(region))
-    return statistic(Part.of(layout, values, find_missing(values, mask, markers), region, core, index))
+    return statistic(
+        Part.of(layout, values, find_missing(values, mask, markers), region, core, index, levels)
+    )
 
 
 @functools.lru_cache(maxsize=64)

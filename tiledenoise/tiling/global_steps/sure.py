@@ -33,6 +33,8 @@ def risk(tuned: ChannelFilter, noises: Sequence[ChannelNoise | None], part: Part
     units = np.ones((len(values), 1, 1, 1))
     for sample, noise in enumerate(noises):
         probe[sample] *= 0 if noise is None else np.sqrt(noise.variance(values[sample]))
+        if noise is not None and part.levels is not None:
+            probe[sample] *= np.nan_to_num(part.levels[sample] / noise.sigma, posinf=0)
         units[sample] = 1 if noise is None else noise.sigma
 
     results = [np.empty_like(values[part.core]) for _ in range(2)]

@@ -16,6 +16,7 @@ from tiledenoise.tiling.tile.part import Part
 
 _PHOTO_SPREAD = 50  # the standard deviation of an ordinary 8-bit photograph
 _BLOCKS, _POINTS = 16, 1000
+_FEW = 4
 
 Survey = list[np.ndarray]
 """For each sample, a few thousand of its valid values, sorted."""
@@ -56,6 +57,33 @@ def typical(values: np.ndarray) -> float:
 def floor(values: np.ndarray) -> float | None:
     """The least value, if so many pixels have it that it is the detector's lowest."""
     return float(values[0]) if len(values) > 1 and values[0] == values[len(values) // 100 + 1] else None
+
+
+def few_counts(survey: Survey, noises: Sequence[ChannelNoise | None]) -> float | None:
+    """The value below which rounding would lose light, if a quarter of a sample's pixels lie that low.
+
+    That is within a few counts of the darkest, where too little noise is left to even out rounding errors.
+    """
+    limits = []
+    for values, noise in zip(survey, noises, strict=True):
+        if noise is not None and len(values):
+            low, quartile = values[len(values) // 50], values[len(values) // 4]
+            if quartile - low <= _FEW:
+                sigma = 0 if quartile == values[0] else math.sqrt(noise.variance(np.array(low)))
+                limits += [float(low + _FEW + 3 * sigma)] * (sigma < _FEW)
+    return max(limits, default=None)
+
+
+def mean_square_levels(sampler: Sampler, channel: int) -> np.ndarray:
+    """Of the sigma map, for each sample."""
+    sums = np.sum(replace(sampler, points=_POINTS).map(_squared_levels, _regions(sampler, channel)), axis=0)
+    return sums[0] / np.maximum(sums[1], 1)
+
+
+def _squared_levels(part: Part) -> np.ndarray:
+    assert part.levels is not None
+    known = np.isfinite(part.levels) & (part.levels > 0)
+    return np.array([np.where(known, part.levels, 0).astype(np.float64) ** 2, known]).sum(axis=(2, 3, 4))
 
 
 def level(survey: Survey, noises: Sequence[ChannelNoise | None]) -> int:

@@ -1,6 +1,7 @@
 """A dask array in, and a dask array out."""
 
 import functools
+import itertools
 import uuid
 from collections import Counter
 from collections.abc import Sequence
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from tiledenoise.filter import LEVELS, Triple
-from tiledenoise.tiling.global_steps import survey
-from tiledenoise.tiling.global_steps.prepare import Tuner, prepare
+from tiledenoise.tiling.global_steps import mosaic, survey
+from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
 from tiledenoise.tiling.grid.overlap import map_tiles, spans
 from tiledenoise.tiling.grid.plan import default_tile, read_halo, tile_shape
 from tiledenoise.tiling.raster import Raster, Region
@@ -20,70 +22,100 @@ from tiledenoise.tiling.tile.denoiser import Denoiser
 from tiledenoise.tiling.workers import Workers
 
 
-def denoise_lazily(raster: Raster, step: Step, tile: Any, workers: Workers, keep_chunks: bool) -> Any:
-    """The result as a dask array. Without `tile`, its chunks are good ones, or kept from the input."""
+def denoise_lazily(
+    raster: Raster, step: Step, tile: Any, workers: Workers, keep_chunks: bool
+) -> tuple[Any, Denoiser | None]:
+    """The result as a dask array, and the denoiser if it is known yet.
+
+    Without `tile`, the result's chunks are good ones, or kept from the input.
+    """
     import dask.array as da
 
     layout = step.layout(raster)
-    edges = tile_shape(layout, tile)
-    denoiser, reach = _denoiser(Sampler(raster, layout, workers), step)
+    delayed, reach, known = _denoiser(Sampler(raster, layout, workers), step)
     halo = layout.from_space(read_halo(raster, reach), 0)
     pixels: Any = raster.pixels
-    if edges is None and not keep_chunks:
-        wanted = default_tile(layout, reach, workers.count)
-        edges = tuple(-(-edge // step) * step for edge, step in zip(wanted, pixels.chunksize, strict=True))
-    asked = pixels.chunks if edges is None else da.core.normalize_chunks(edges, layout.shape)
+    if (edges := tile_shape(layout, tile)) is not None:
+        asked = joined = da.core.normalize_chunks(edges, layout.shape)
+    else:
+        # A task for each small chunk would cost more than filtering it, so neighbours are joined.
+        wanted = default_tile(layout, reach, workers.count, in_memory=keep_chunks)
+        joined = tuple(_joined(sizes, edge) for sizes, edge in zip(pixels.chunks, wanted, strict=True))
+        asked = pixels.chunks if keep_chunks else joined
     chunks = tuple(
         (layout.samples,) if axis == layout.slots[0] else _no_thinner(sizes, halo[axis])
-        for axis, sizes in enumerate(asked)
+        for axis, sizes in enumerate(joined)
     )
-    mask = (
-        None
-        if raster.mask is None
-        else da.broadcast_to(da.asarray(raster.mask), layout.shape).rechunk(chunks)
-    )
+    others = {
+        name: da.broadcast_to(da.asarray(array), layout.shape).rechunk(chunks)
+        for name, array in (("mask", raster.mask), ("levels", raster.sigma_map))
+        if array is not None
+    }
     starts = [0] * len(chunks)
     meta = np.empty((0,) * len(chunks), step.result_dtype(raster))
     function = functools.partial(_apply, spans(chunks, starts))
-    return map_tiles(
-        function, pixels.rechunk(chunks), mask, halo, starts, meta, chunks, denoiser=denoiser
-    ).rechunk(asked)
+    tiles = map_tiles(function, pixels.rechunk(chunks), others, halo, starts, meta, chunks, denoiser=delayed)
+    return tiles.rechunk(asked), known
 
 
-def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple]:
-    """A delayed denoiser and a halo that is enough for it. Only an estimate or a fit reads pixels now."""
+def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | None]:
+    """A delayed denoiser, a halo that is enough for it, and the denoiser itself if pixels had to be read."""
     import dask
 
-    channels = range(sampler.layout.channels)
-    if step.noise is not None and step.options.strength != "auto":
-        tuner = Tuner.of(sampler.raster, step, step.noise)
-        filters = [each for channel in channels for level in LEVELS if (each := tuner.filter(channel, level))]
+    channels, stated = range(sampler.layout.channels), is_mosaic(sampler.raster, step)
+    if_mosaic = stated is None and step.noise is not None and len(step.noise.channels) == 4 * len(channels)
+    if step.noise is not None and step.options.strength != "auto" and not if_mosaic:
+        kinds = (False, True) if stated is None else (stated,)
+        tuners = {kind: Tuner.of(sampler.raster, step, step.noise, kind) for kind in kinds}
+        cases = itertools.product(tuners.values(), channels, LEVELS)
+        filters = [each for tuner, channel, level in cases if (each := tuner.filter(channel, level))]
         if not any(each.needs_fit for each in filters):
             surveys = [survey.task(sampler, channel) for channel in channels]
+            votes = sampler.tasks(mosaic.votes, mosaic.regions(sampler), (0, 0, 0)) if stated is None else []
             z, y, x = map(max, zip((0, 0, 0), *(each.halo for each in filters), strict=True))
-            return dask.delayed(functools.partial(_settle, tuner), pure=False)(surveys), (z, y, x)
+            return (
+                dask.delayed(functools.partial(_settle, tuners), pure=False)(surveys, votes),
+                (z, y, x),
+                None,
+            )
     denoiser = prepare(sampler.raster, step, sampler.workers)
-    return dask.delayed(denoiser, name=f"denoiser-{uuid.uuid4().hex}", traverse=False), denoiser.halo
+    return (
+        dask.delayed(denoiser, name=f"denoiser-{uuid.uuid4().hex}", traverse=False),
+        denoiser.halo,
+        denoiser,
+    )
 
 
-def _settle(tuner: Tuner, surveys: Sequence[survey.Survey]) -> Denoiser:
+def _settle(tuners: dict[bool, Tuner], surveys: Sequence[survey.Survey], votes: list[np.ndarray]) -> Denoiser:
+    tuner = tuners[mosaic.verdict(votes)] if votes else next(iter(tuners.values()))
     return tuner.denoiser([tuner.tuned(channel, values) for channel, values in enumerate(surveys)])
 
 
 def _apply(
     cores: list[list[slice]],
     values: np.ndarray,
-    mask: np.ndarray | None,
     region: Region,
     location: Any,
     denoiser: Denoiser,
+    mask: np.ndarray | None = None,
+    levels: np.ndarray | None = None,
 ) -> np.ndarray:
     core = tuple(along[k] for along, k in zip(cores, location, strict=True))
-    out = denoiser.apply(values, mask, region, core, Counter())
+    out = denoiser.apply(values, mask, region, core, Counter(), levels)
     if not np.ma.isMaskedArray(values):
         return out
     inner = tuple(slice(c.start - r.start, c.stop - r.start) for c, r in zip(core, region, strict=True))
     return np.ma.masked_array(out, np.ma.getmaskarray(values)[inner])
+
+
+def _joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
+    """Chunk sizes with neighbours merged as long as they stay within `most`."""
+    merged = [sizes[0]]
+    for size in sizes[1:]:
+        if merged[-1] + size > most:
+            merged.append(0)
+        merged[-1] += size
+    return tuple(merged)
 
 
 def _no_thinner(sizes: Sequence[int], least: int) -> tuple[int, ...]:

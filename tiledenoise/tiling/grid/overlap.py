@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,19 @@ def spans(chunks: Sequence[Sequence[int]], starts: Sequence[int]) -> list[list[s
 def map_tiles(
     function: Callable[..., np.ndarray],
     pixels: Any,
-    mask: Any,
+    others: Mapping[str, Any],
     halo: Sequence[int],
     starts: Sequence[int],
     result: np.ndarray,
     chunks: Any,
     **arguments: Any,
 ) -> Any:
-    """A lazy array with these `chunks`, each `function(values, mask, region, location, **arguments)`.
+    """A lazy array with these `chunks`, each `function(values, region, location, **others, **arguments)`.
 
-    `pixels` and `mask` are dask arrays with equal chunks, none thinner than the halo on an axis that has
-    several, which start at `starts` in the image. `values` covers `region`: the chunk at grid `location` and
-    its halo. Nothing is padded or trimmed here. `result` is an empty array of the function's dtype.
+    `pixels` and those `others` that are not None are dask arrays with equal chunks, none thinner than the
+    halo on an axis that has several, which start at `starts` in the image. `values` covers `region`: the
+    chunk at grid `location` and its halo.
+    Nothing is padded or trimmed here. `result` is an empty array of the function's dtype.
     """
     import dask.array as da
 
@@ -39,9 +40,11 @@ def map_tiles(
         [slice(max(part.start - h, along[0].start), min(part.stop + h, along[-1].stop)) for part in along]
         for along, h in zip(spans(pixels.chunks, starts), depth.values(), strict=True)
     ]
+    others = {name: array for name, array in others.items() if array is not None}
     return da.map_overlap(
-        _Located(function, grown),
-        *([pixels] if mask is None else [pixels, mask]),
+        _Located(function, grown, list(others)),
+        pixels,
+        *others.values(),
         depth=depth,
         boundary="none",
         trim=False,
@@ -58,14 +61,17 @@ def map_tiles(
 class _Located:
     """Tells a function where its block lies. As an object, dask does not search its tables for keys."""
 
-    def __init__(self, function: Callable[..., np.ndarray], regions: list[list[slice]]) -> None:
-        self._function, self._regions = function, regions
+    def __init__(
+        self, function: Callable[..., np.ndarray], regions: list[list[slice]], names: list[str]
+    ) -> None:
+        self._function, self._regions, self._names = function, regions, names
 
     def __call__(
-        self, values: np.ndarray, mask: np.ndarray | None = None, block_id: Any = None, **arguments: Any
+        self, values: np.ndarray, *others: np.ndarray, block_id: Any = None, **arguments: Any
     ) -> np.ndarray:
         region: Region = tuple(along[k] for along, k in zip(self._regions, block_id, strict=True))
-        return self._function(values, mask, region, block_id, **arguments)
+        named = dict(zip(self._names, others, strict=True))
+        return self._function(values, region, block_id, **named, **arguments)
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex

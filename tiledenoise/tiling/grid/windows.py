@@ -20,7 +20,7 @@ from tiledenoise.tiling.grid.overlap import map_tiles, spans
 from tiledenoise.tiling.grid.plan import Plan, Window
 from tiledenoise.tiling.raster import Raster, Region, Sink
 from tiledenoise.tiling.tile.denoiser import Denoiser
-from tiledenoise.tiling.tile.part import mask_region
+from tiledenoise.tiling.tile.part import mask_region, read_levels
 from tiledenoise.tiling.workers import Workers
 
 
@@ -54,7 +54,9 @@ class Tiles:
             self._store(self._read_pixels(region), self._read_mask(region), region, tiles[0], tally, stop)
             return tally
 
-        def store(values: np.ndarray, mask: np.ndarray | None, region: Region, location: Any) -> np.ndarray:
+        def store(
+            values: np.ndarray, region: Region, location: Any, mask: np.ndarray | None = None
+        ) -> np.ndarray:
             tile = tiles[np.ravel_multi_index(location, [len(numbers) for numbers in window])]
             self._store(values, mask, region, tile, tally, stop)
             return np.zeros((1,) * len(tile), bool)
@@ -70,7 +72,7 @@ class Tiles:
         mask = None if self.raster.mask is None else _lazy(self._read_mask, chunks, starts, np.dtype(bool))
         marks = tuple((1,) * len(numbers) for numbers in window)
         result = np.empty((0,) * len(window), bool)
-        map_tiles(store, pixels, mask, self.plan.halo, starts, result, marks).compute(
+        map_tiles(store, pixels, {"mask": mask}, self.plan.halo, starts, result, marks).compute(
             scheduler="synchronous", optimize_graph=False
         )
         return tally
@@ -100,10 +102,11 @@ class Tiles:
     ) -> None:
         if stop is not None and stop.is_set():
             return
+        levels = read_levels(self.raster, region)
         if isinstance(self.sink, np.ndarray):
-            self.denoiser.apply(values, mask, region, tile, tally, out=self.sink[tile])
+            self.denoiser.apply(values, mask, region, tile, tally, levels, out=self.sink[tile])
         else:
-            self.sink[tile] = self.denoiser.apply(values, mask, region, tile, tally)
+            self.sink[tile] = self.denoiser.apply(values, mask, region, tile, tally, levels)
         tally["tiles"] += 1
         tally["pixels"] += math.prod(part.stop - part.start for part in tile) // self.denoiser.layout.samples
 

@@ -11,7 +11,8 @@ from tiledenoise.filter import Triple
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.missing import Missing
-from tiledenoise.tiling.raster import Raster, Region
+from tiledenoise.tiling.raster import Raster, Region, Source
+from tiledenoise.tiling.sigma_map import check_levels
 
 _MIRROR_DEPTH = 8
 
@@ -30,13 +31,23 @@ def reach_with_holes(halo: Triple) -> Triple:
 
 def can_have_holes(raster: Raster) -> bool:
     marked = raster.mask is not None or raster.nodata is not None or bool(raster.missing or raster.alpha)
-    return marked or np.dtype(raster.pixels.dtype).kind == "f"
+    return marked or raster.sigma_map is not None or np.dtype(raster.pixels.dtype).kind == "f"
 
 
 def mask_region(raster: Raster, region: Region) -> Region:
     """The part of the mask that broadcasts to `region`."""
     assert raster.mask is not None
-    return tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, raster.mask.shape, strict=True))
+    return broadcast_region(raster.mask, region)
+
+
+def broadcast_region(source: Source, region: Region) -> Region:
+    return tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, source.shape, strict=True))
+
+
+def read_levels(raster: Raster, region: Region) -> np.ndarray | None:
+    """The part of the sigma map that broadcasts to `region`."""
+    source = raster.sigma_map
+    return None if source is None else np.asarray(source[broadcast_region(source, region)])
 
 
 def split_masked(values: Any, mask: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -68,6 +79,10 @@ class Part:
     """The core's index in `values`."""
     origin: Triple
     """The core's place in the image."""
+    frame: int = 0
+    """Its number among the parts that lie at that place: channels, frames or planes."""
+    levels: np.ndarray | None = None
+    """The user's sigma map, in the shape of `values`."""
 
     @classmethod
     def of(
@@ -78,19 +93,30 @@ class Part:
         region: Region,
         core: Region,
         index: tuple[int | slice, ...],
+        levels: np.ndarray | None = None,
     ) -> "Part":
         """The part at `index` of a block that covers `region` of the image, which surrounds `core`."""
         starts = layout.to_space(tuple(c.start - r.start for c, r in zip(core, region, strict=True)), 0)
         lengths = layout.to_space(tuple(c.stop - c.start for c in core), 1)
+        frame = 0
+        for at, part, length in zip(index, region, layout.shape, strict=True):
+            frame = frame if isinstance(at, slice) else frame * length + part.start + at
+        levels = None if levels is None else layout.planar(np.broadcast_to(levels, values.shape), index)
         values = layout.planar(values, index)
         missing = None if missing is None else layout.planar(missing, index)
         if layout.alpha and (clear := values[layout.alpha[0]] == 0).any():
             missing = np.broadcast_to(clear, values.shape) if missing is None else missing | clear
+        if levels is not None:
+            check_levels(levels)
+            if (unknown := ~np.isfinite(levels)).any():
+                missing = unknown if missing is None else missing | unknown
         return cls(
             values,
             missing,
             (slice(None), *(slice(start, start + n) for start, n in zip(starts, lengths, strict=True))),
             layout.to_space(tuple(c.start for c in core), 0),
+            frame,
+            levels,
         )
 
     def padded(self, stabilisers: Sequence[Stabiliser | None], halo: Triple) -> np.ndarray:

@@ -34,6 +34,19 @@ def add_change(
             _store(values + change, out)
 
 
+def dithered(
+    before: np.ndarray, after: np.ndarray, unit: Stabiliser, below: float, place: tuple[int, ...]
+) -> np.ndarray:
+    """`after`, shifted by up to half a count where it is under `below`, so that rounding keeps local means.
+
+    Both are in `unit`, and start at `place`: the frame, and Z, Y and X in the image.
+    """
+    step, limit = np.float32(1 / unit.sigma), np.float32((below - unit.centre) / unit.sigma)
+    after = after.astype(np.float32, order="C")
+    kernels.pixels.units.dither(before, after, step, limit, place)
+    return after
+
+
 def copy_values(values: np.ndarray, out: np.ndarray, where: np.ndarray | bool = True) -> None:
     """Copy what is not filtered. In another dtype, that is the nearest value it has."""
     if np.can_cast(values.dtype, out.dtype):

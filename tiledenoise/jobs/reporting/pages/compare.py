@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from tiledenoise.tiling.grid.plan import read_halo
 from tiledenoise.tiling.raster import Raster, Region, Source
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import Denoiser
+from tiledenoise.tiling.tile.part import read_levels
 from tiledenoise.tiling.workers import Workers
 
 _MOST_CHANNELS = 3
@@ -59,7 +61,7 @@ class _Panel:
 class _Sheet:
     """One channel's crop under every step."""
 
-    channel: int
+    channel: str
     place: str
     noisy: str
     window: Window
@@ -74,6 +76,7 @@ def compare_page(
     workers: Workers,
     centre: tuple[int, int] | None = None,
     size: int = 192,
+    channels: Sequence[str] = (),
 ) -> str:
     """A panel for each step: exactly what a full run would give at `centre`, or at the most detailed spot.
 
@@ -81,7 +84,7 @@ def compare_page(
     """
     for step in steps:
         step.layout(raster)
-    planes = Planes(raster)
+    planes = Planes(raster, channels)
     sheets = []
     for channel in range(min(planes.layout.channels, _MOST_CHANNELS)):
         crop = (
@@ -107,11 +110,13 @@ def _isolate(raster: Raster, step: Step, channel: int, region: Region) -> tuple[
     layout = step.layout(raster)
     if (axis := layout.channel_axis) is None:
         return raster, step, region
-    mask = None if raster.mask is None else _OneChannel(raster.mask, axis, channel)
     if step.noise is not None and len(step.noise.channels) > 1:
-        own = step.noise.channels[channel * layout.samples : (channel + 1) * layout.samples]
+        each = len(step.noise.channels) // layout.channels
+        own = step.noise.channels[channel * each : (channel + 1) * each]
         step = replace(step, noise=NoiseModel(channels=own))
-    raster = replace(raster, pixels=_OneChannel(raster.pixels, axis, channel), mask=mask)
+    sources = {name: getattr(raster, name) for name in ("pixels", "mask", "sigma_map")}
+    cut: Any = {name: _OneChannel(each, axis, channel) for name, each in sources.items() if each is not None}
+    raster = replace(raster, **cut)
     return raster, step, (*region[:axis], slice(0, 1), *region[axis + 1 :])
 
 
@@ -139,7 +144,14 @@ def _sheet(planes: Planes, channel: int, crop: Crop, steps: Sequence[Step], work
                 duration(seconds) if seconds >= 1 else f"{math.ceil(seconds * 1000)} ms",
             )
         )
-    return _Sheet(channel, planes.place(crop.region), picture(crop.values, window), window, noise, rows)
+    return _Sheet(
+        planes.channel_name(channel),
+        planes.place(crop.region),
+        picture(crop.values, window),
+        window,
+        noise,
+        rows,
+    )
 
 
 def _try(raster: Raster, denoiser: Denoiser, region: Region) -> tuple[np.ndarray, float]:
@@ -153,9 +165,10 @@ def _try(raster: Raster, denoiser: Denoiser, region: Region) -> tuple[np.ndarray
     core = resize(layout, whole, _TIMED_BLOCKS[layout.ndim])
     outer = layout.grow(core, read_halo(raster, denoiser.halo))
     values, mask = read_block(raster, outer)
-    denoiser.apply(values, mask, outer, whole, Counter())
+    levels = read_levels(raster, outer)
+    denoiser.apply(values, mask, outer, whole, Counter(), levels)
     start = perf_counter()
-    result = denoiser.apply(values, mask, outer, core, Counter())
+    result = denoiser.apply(values, mask, outer, core, Counter(), levels)
     seconds = perf_counter() - start
     inside = tuple(slice(r.start - c.start, r.stop - c.start) for r, c in zip(region, core, strict=True))
     return result[inside], seconds / result.size

@@ -42,11 +42,16 @@ class Crop:
 class Planes:
     """An image as a person looks at it: plane by plane, in grey or in three colours."""
 
-    def __init__(self, raster: Raster) -> None:
+    def __init__(self, raster: Raster, channels: Sequence[str] = ()) -> None:
+        self._names = channels
         self.raster, self.layout = raster, Layout.of(raster, depth="")
         self.alpha = raster.alpha if self.layout.slots[0] is not None else ()
         filtered = [sample for sample in range(self.layout.samples) if sample not in self.alpha] or [0]
         self.samples = filtered[:3] if len(filtered) >= 3 else filtered[:1]
+
+    def channel_name(self, number: int) -> str:
+        """The file's name for a channel, or else its number."""
+        return (self._names[number] if number < len(self._names) else "") or f"channel {number}"
 
     def candidates(self, channel: int, size: int) -> list[Crop]:
         """Crops from all over one channel."""

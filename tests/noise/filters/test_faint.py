@@ -1,0 +1,62 @@
+"""Faint points keep their flux, and little else passes for one."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import tiledenoise as td
+from tiledenoise.kernels.pixels import points
+
+
+def field(shape, strength, seed=0):
+    """Gaussian spots of this matched-filter signal-to-noise ratio on a slope, and where they are measured."""
+    centres = np.zeros(shape)
+    centres[tuple(slice(8, -7, 16) for _ in shape)] = 1
+    spots = ndimage.gaussian_filter(centres, 1.3)
+    spots *= strength * np.sqrt(centres.sum() / (spots**2).sum())
+    slope = 100 + 0.05 * np.arange(shape[-1])
+    noisy = slope + spots + np.random.default_rng(seed).normal(size=shape)
+    return noisy.astype("f4"), slope, spots, ndimage.maximum_filter(centres, 9) > 0
+
+
+@pytest.mark.parametrize("method", ["nlm", "collaborative"])
+@pytest.mark.parametrize(("strength", "kept"), [(5, 0.85), (10, 0.93)])
+def test_flux_is_kept(method, strength, kept):
+    noisy, slope, spots, apertures = field((208, 208), strength)
+    result = td.denoise(noisy, method, sigma=1)
+    assert kept < (result - slope)[apertures].sum() / spots[apertures].sum() < 1.15
+
+
+def test_the_option_and_volumes():
+    noisy, slope, spots, apertures = field((32, 64, 64), 6)
+    with_it, without = (td.denoise(noisy, sigma=1, faint_points=on) for on in (True, False))
+    share = [(each - slope)[apertures].sum() / spots[apertures].sum() for each in (with_it, without)]
+    assert share[0] > max(0.85, share[1] + 0.03)
+    np.testing.assert_array_equal(td.denoise(noisy, sigma=1, tile=(11, 33, 27)), with_it)
+
+
+def test_pure_noise_has_few_points_even_at_its_edges():
+    noise = np.random.default_rng(0).normal(size=(40, 2500)).astype("f4")
+    changed = td.denoise(noise, sigma=1) != td.denoise(noise, sigma=1, faint_points=False)
+    assert ndimage.label(changed)[1] <= 5
+
+
+def test_the_kernels_equal_their_formulas():
+    noisy = field((50, 61), 8)[0].astype(float) - 100
+    taps = np.array([1, 6, 15, 20, 15, 6, 1]) / 64
+    blurred = ndimage.correlate(noisy, np.outer(taps, taps))
+    steps = [(k * y, k * x) for y, x in [(0, 5), (5, 0), (4, 4), (4, -4)] for k in (1, -1)]
+    ring = np.array([np.roll(blurred, step, (0, 1)) for step in steps])
+    height = blurred - ring.mean(axis=0)
+    is_top = blurred == ndimage.maximum_filter(blurred, 3)
+    wanted = is_top & (height > 0.5) & (ring.max(axis=0) - ring.mean(axis=0) < 0.4 + 0.2 * height)
+    before = noisy[None].astype("f4")
+    found = points.find(before, 0.5, 0.4, 0.2)
+    np.testing.assert_array_equal(found[:, 1:3], np.argwhere(wanted[8:-8, 8:-8]) + 8)
+    assert len(found) > 3
+
+    after = np.zeros_like(before)
+    points.give_back(before, after, np.array([[0, 20, 20], [0, 21, 22]]))
+    y, x = np.indices(noisy.shape)
+    near = np.minimum((y - 20) ** 2 + (x - 20) ** 2, (y - 21) ** 2 + (x - 22) ** 2) <= 12
+    np.testing.assert_allclose(after[0], blurred * near, atol=1e-5)

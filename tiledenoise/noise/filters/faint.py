@@ -1,0 +1,119 @@
+"""Keeping the flux of faint points, such as stars and single molecules, which a filter takes for noise."""
+
+import functools
+import math
+from collections import Counter
+from typing import Self
+
+import numpy as np
+
+from tiledenoise import kernels
+from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
+
+# In standard deviations of the blurred noise, which passes for a point about once in 50,000 pixels.
+_LEAST_HEIGHT, _UNEVEN, _SHARE = 4.0, 1.6, 0.2
+_MARGIN = (0, 3, 3)
+_REACH = 11
+"""Of the blur, the ring and the disc together."""
+
+
+def keeping_points(inner: Filter, info: ImageInfo) -> Filter:
+    """`inner`, for tiles whose noise has a variance of 1 everywhere, and `info.spectrum` if that is given."""
+    if info.ndim < 2:
+        return inner
+    cosines = np.cos(np.pi / 8 * np.outer(np.arange(8), np.arange(7) + 0.5)) / 2
+    cosines[0] /= math.sqrt(2)
+    response = (cosines @ _binomial(3)) ** 2
+    variances = response @ info.variances(8) @ response
+    # Noise that is correlated within planes may be so between them too.
+    depth = 0 if info.frames or info.spectrum else info.search(2)[0]
+    return FaintPoints(
+        inner=inner,
+        shape=info.shape,
+        depth=depth,
+        deviation=math.sqrt(variances.mean()),
+        common_deviation=math.sqrt(variances[0]) if info.samples in (3, 4) else None,
+    )
+
+
+class FaintPoints(Filter):
+    """Finds points in the noisy tile, and gives each the smooth part of what the inner filter removed."""
+
+    inner: AnyFilter
+    shape: Triple
+    depth: int
+    """Over how many planes on either side a point spreads."""
+    deviation: float
+    """Of a sample's noise, once blurred within its plane."""
+    common_deviation: float | None
+    """The same for colour's luminance, in which a white point stands out best."""
+
+    @property
+    def needs_fit(self) -> bool:  # type: ignore[override]
+        return self.inner.needs_fit
+
+    @property
+    def halo(self) -> Triple:
+        z, y, x = map(max, added(self.inner.halo, _MARGIN), (2 * self.depth, _REACH, _REACH))
+        return (z, y, x)
+
+    @property
+    def buffers(self) -> float:
+        return self.inner.buffers + 2
+
+    def _within(self, tile: np.ndarray, halo: Triple) -> np.ndarray:
+        z, y, x = (ours - theirs for ours, theirs in zip(self.halo, halo, strict=True))
+        return np.ascontiguousarray(crop(tile, (z, y, x)))
+
+    def measure(self, tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        return self.inner.measure(self._within(tile, self.inner.halo), valid)
+
+    def fitted(self, sums: np.ndarray) -> Self:
+        return self.model_copy(update={"inner": self.inner.fitted(sums)})
+
+    def with_finish(self, factor: float) -> Self:
+        return self.model_copy(update={"inner": self.inner.with_finish(factor)})
+
+    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
+        start = (origin[0], origin[1] - _MARGIN[1], origin[2] - _MARGIN[2])
+        after = self.inner(self._within(tile, added(self.inner.halo, _MARGIN)), start, tally)
+        after = np.ascontiguousarray(after)
+        planes = crop(tile, (self.halo[0] - 2 * self.depth, 0, 0))
+        common = []
+        if self.common_deviation is not None:
+            scale = self.common_deviation * math.sqrt(len(tile))
+            common.append(self._points(sum(planes[1:], planes[0]), scale, start, after.shape[1]))
+        for sample, before in enumerate(crop(tile, (self.halo[0], 0, 0))):
+            points = np.concatenate(
+                [self._points(planes[sample], self.deviation, start, after.shape[1]), *common]
+            )
+            kernels.pixels.points.give_back(before, after[sample], points)
+        return crop(after, _MARGIN)
+
+    def _points(self, planes: np.ndarray, deviation: float, start: Triple, count: int) -> np.ndarray:
+        """The (z, y, x) of points, counted from `start`, once for each of `count` planes that they reach."""
+        depth, taps = self.depth, _binomial(self.depth)
+        for _ in range(2 * depth):
+            planes = planes[1:] + planes[:-1]
+        deviation *= 4**depth * float(np.linalg.norm(taps))
+        found = kernels.pixels.points.find(planes, _LEAST_HEIGHT * deviation, _UNEVEN * deviation, _SHARE)
+        points = found[:, :3].astype(np.int64) - (depth, self.halo[1] - _MARGIN[1], self.halo[2] - _MARGIN[2])
+        least = np.full(len(points), _LEAST_HEIGHT * deviation)
+        for axis, radius in enumerate((depth, 3, 3)):
+            place = points[:, axis] + start[axis]
+            least *= _by_edge(radius)[np.minimum(place, self.shape[axis] - 1 - place).clip(-1, radius)]
+        points = points[found[:, 3] > least]
+        points = np.concatenate([points + np.array([k, 0, 0]) for k in range(-depth, depth + 1)])
+        return points[(points[:, 0] >= 0) & (points[:, 0] < count)]
+
+
+def _binomial(radius: int) -> np.ndarray:
+    return np.array([math.comb(2 * radius, k) for k in range(2 * radius + 1)]) / 4**radius
+
+
+@functools.cache
+def _by_edge(radius: int) -> np.ndarray:
+    """How much noisier a blur is at each distance from a mirrored edge. The last entry is for beyond it."""
+    taps = _binomial(radius)
+    folded = [np.bincount(np.abs(np.arange(-radius, radius + 1) + k), taps) for k in range(radius + 1)]
+    return np.array([*(np.linalg.norm(each) / np.linalg.norm(taps) for each in folded), np.inf])
