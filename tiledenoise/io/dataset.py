@@ -13,6 +13,9 @@ from tiledenoise.tiling.cf import distinct_axes as distinct_axes
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Source
 
+PHOTOMETRICS = ("rgb", "minisblack", "miniswhite", "separated", "ycbcr", "icclab")
+"""The colour spaces, as TIFF names them. "separated" is CMYK."""
+
 
 class Step(NamedTuple):
     """The distance between neighbours along an axis, and where the first one lies."""
@@ -48,7 +51,7 @@ class Metadata:
     steps: Mapping[str, Step] = field(default_factory=dict)
     channels: tuple[Channel, ...] = ()
     photometric: str = ""
-    """"rgb", "minisblack", "miniswhite", "separated" (CMYK), "ycbcr" or "icclab". Empty if not known."""
+    """One of `PHOTOMETRICS`. Empty if not known."""
     premultiplied: bool = False
     dpi: tuple[float, float] | None = None
     """Print resolution along X and Y."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledenoise.io import lossy, storage
 from tiledenoise.io.dataset import Dataset, Image
-from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata import losses
 from tiledenoise.io.pixels.regions import Map, Shape
 from tiledenoise.tiling.raster import Sink, Source
 
@@ -17,19 +17,7 @@ RECORD_KEY = "tiledenoise"
 """The attribute, keyword or item under which a target holds the record of how it was made."""
 
 
-METADATA = frozenset(
-    {
-        "georeferencing",
-        "pixel size",
-        "channel names",
-        "colour profile",
-        "orientation",
-        "nodata value",
-        "mask",
-        "labels",
-        "coordinates",
-    }
-)
+METADATA: frozenset[str] = frozenset()
 
 
 class StoredArray(Source, Sink, Protocol):
@@ -85,7 +73,6 @@ class Writer:
     is_store: ClassVar[bool] = False
     """Whether workers write tiles straight into `arrays`. If not, `finish` streams the results to a file."""
     keeps: Set[str] = frozenset()
-    """Which kinds of metadata the format has a place for."""
     compressions: ClassVar[tuple[str, ...]] = ()
     """What `compression` may be, the default first."""
     smaller = "a .jpg target, or a .tif with --compression jpeg, avoids that"
@@ -105,9 +92,6 @@ class Writer:
         if options.quality is not None and self.compression not in lossy.CODECS:
             self.refuse(f"has no quality with the compression {self.compression}", "leave --quality out")
         self.check()
-        held = (kind for image in dataset.images for kind in _metadata_kinds(image))
-        if lost := [kind for kind in dict.fromkeys(held) if kind not in self.keeps]:
-            self.notes.append(f"{self.name} has no place for the source's {', '.join(lost)}")
 
     def check(self) -> None:
         """Refuse what the format cannot hold."""
@@ -133,8 +117,20 @@ class Writer:
         path = storage.locate(path)
         record = json.loads(json.dumps(record), object_hook=_redacted)
         self.write(Output(path, results, record, storage.locate(scratch or f"{path}.scratch"), map))
+        self.notes += self._losses(path)
         if self.compression not in lossy.CODECS:
             self.notes += lossy.growth_notes(self.dataset, path, self.smaller)
+
+    def _losses(self, path: str) -> list[str]:
+        """A note on the metadata that the result lacks, when it is read as any source would be."""
+        from tiledenoise.io.opening import read  # which needs this module
+
+        try:
+            result = read(path)
+        except ValueError as error:
+            return [f"the result's metadata could not be compared with the source's: {error}"]
+        lost = losses.lost(self.dataset, result)
+        return [f"{self.name} has no place for the source's {', '.join(lost)}"] if lost else []
 
     def write(self, output: Output) -> None:
         raise NotImplementedError
@@ -159,19 +155,3 @@ class Writer:
 
 def _redacted(members: dict[str, Any]) -> dict[str, Any]:
     return {key: storage.redact(value) if isinstance(value, str) else value for key, value in members.items()}
-
-
-def _metadata_kinds(image: Image) -> list[str]:
-    meta, raster = image.meta, image.raster
-    held = {
-        "georeferencing": geo.is_located(meta.geo),
-        "pixel size": meta.steps,
-        "channel names": any(channel.name for channel in meta.channels),
-        "colour profile": meta.icc,
-        "orientation": meta.orientation != 1,
-        "nodata value": raster.nodata is not None and not np.isnan(raster.nodata),
-        "mask": raster.mask is not None,
-        "labels": meta.native.get("labels"),
-        "coordinates": meta.native.get("coordinates"),
-    }
-    return [kind for kind, value in held.items() if value]

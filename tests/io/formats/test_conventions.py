@@ -11,7 +11,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import tiledenoise as td
-from tests.io.formats.test_geo import NORTH_UP, create
+from tests.io.formats.test_geo import NORTH_UP, assert_same, create
 from tests.io.helpers import RECORD, convert, only, values
 from tiledenoise import io
 from tiledenoise.io.dataset import Step
@@ -116,14 +116,15 @@ def test_a_store_that_gdal_wrote_opens_there_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "profile"),
+    ("name", "profile", "target"),
     [
-        ("in.png", {"driver": "PNG"}),
-        ("in.tif", {"profile": "baseline"}),
-        ("in.tif", {"profile": "baseline", "rpctxt": "yes"}),
+        ("in.png", {"driver": "PNG"}, "out.tif"),
+        ("in.png", {"driver": "PNG"}, "out.png"),
+        ("in.tif", {"profile": "baseline"}, "out.tif"),
+        ("in.tif", {"profile": "baseline", "rpctxt": "yes"}, "out.tif"),
     ],
 )
-def test_control_points_and_camera_models_beside_the_image(tmp_path, name, profile):
+def test_control_points_and_camera_models_beside_the_image(tmp_path, name, profile, target):
     points = [
         rasterio.control.GroundControlPoint(r, c, 7 + c / 8, 51 - r / 8, 3) for r in (0, 60) for c in (0, 80)
     ]
@@ -136,11 +137,20 @@ def test_control_points_and_camera_models_beside_the_image(tmp_path, name, profi
         err_rand=2.0,
     )
     place = {"transform": None, "gcps": points, "rpcs": rpcs, "crs": "EPSG:4326"}
-    convert(create(tmp_path / name, values((1, 60, 80)), **place, **profile), tmp_path / "out.tif")
-    with rasterio.open(tmp_path / "out.tif") as file:
+    convert(create(tmp_path / name, values((1, 60, 80)), **place, **profile), tmp_path / target)
+    with rasterio.open(tmp_path / target) as file:
         assert [(p.row, p.col, p.x, p.y, p.z) for p in file.gcps[0]] == [
             (p.row, p.col, p.x, p.y, p.z) for p in points
         ]
         assert file.gcps[1].to_epsg() == 4326
         for key, value in rpcs.to_dict().items():
             assert getattr(file.rpcs, key) == pytest.approx(value)
+
+
+def test_a_georeferenced_picture_stays_one(tmp_path):
+    source = create(tmp_path / "in.png", values((3, 60, 80)), driver="PNG", crs=SINUSOIDAL)
+    with rasterio.open(source, "r+") as file:
+        file.descriptions, file.scales = ("a & <b>", "µ", "c"), (1, 2, 3)
+        file.update_tags(SENSOR="x<y")
+    assert convert(source, tmp_path / "out.png") == ""
+    assert_same(source, tmp_path / "out.png")

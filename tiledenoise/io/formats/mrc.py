@@ -99,7 +99,7 @@ def _read(path: str) -> Dataset:
         for axis, size in zip("XYZ", sizes, strict=True)
         if 0 < size < math.inf and axis in axes
     }
-    meta = Metadata(steps=steps, native={"mrc": header})
+    meta = Metadata(steps=steps, native={"mrc": header, "MRC header": mrc_header.further_fields(header)})
     notes = ("the sections are separate images: for a volume, give --axes ZYX",) if axes == "IYX" else ()
     pixels = (Gzipped if _is_gzipped(path) else Raw)(path, offset, shape, dtype)
     image = replace(make_image("0", pixels, axes, meta), guessed="Z" * bool(header["group"] == 0))
@@ -144,7 +144,6 @@ def _statistics(values: Raw) -> tuple[float, float, float, float]:
 
 class MrcWriter(Writer):
     name = "MRC"
-    keeps = frozenset({"pixel size"})
 
     def check(self) -> None:
         image = self.only_image()

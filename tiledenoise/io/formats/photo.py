@@ -1,6 +1,7 @@
 """What PNG and JPEG share: one grey or colour picture, with EXIF and perhaps a world file."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,12 @@ class PhotoWriter(Writer):
         self.inverts = image.meta.photometric == "miniswhite" and image.meta.colormap is None
         if self.inverts:
             self.notes.append(f"values are inverted, for 0 is white in the source and black in {self.name}")
+
+    def finish(self, path: str, *others: Any, **options: Any) -> None:
+        """A source of this format had its georeferencing beside it, and so has its result."""
+        if self.dataset.kind == self.name and self.image.meta.geo:
+            sidecars.write(path, self.image.meta.geo, self.image.raster.nodata, self.samples)
+        super().finish(path, *others, **options)
 
     def picture(self, output: Output) -> Source:
         """The result as rows, columns and samples."""

@@ -6,6 +6,7 @@ from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Step, distinct_axes, make_image
 from tiledenoise.io.formats import FORMATS
 from tiledenoise.io.formats.numbering import Numbered, sequences
+from tiledenoise.io.metadata import losses
 from tiledenoise.io.metadata.units import METRES, SECONDS
 from tiledenoise.io.opening import open_dataset
 from tiledenoise.io.pixels.reopen import reopenable
@@ -38,7 +39,10 @@ def _read(path: str) -> Dataset:
     if left := [sequence.names[0] for sequence in found if len(sequence.names) == 1 < len(names)]:
         notes.append(f"left out, as they are in no numbered sequence: {', '.join(left)}")
     used = dict.fromkeys(file for dataset in datasets.values() for file in dataset.files)
-    return Dataset(path, "slices", tuple(images), tuple(used), tuple(notes))
+    own = losses.native_kinds(next(iter(datasets.values())))
+    return Dataset(
+        path, "slices", tuple(images), tuple(used), tuple(notes), {"metadata of single slices": own}
+    )
 
 
 def _grid(stack: Numbered, notes: list[str]) -> tuple[list[str], list[int], list[Step | None]]:

@@ -33,6 +33,11 @@ def epsg(tags: Sequence[Tag]) -> int | None:
     return None if code in (0, _USER) or keys.get(_VERTICAL) else code
 
 
+def needs_gdal(tags: Sequence[Tag]) -> bool:
+    """Whether the system can be written as text only by GDAL, which is not installed."""
+    return is_stated(tags) and not epsg(tags) and not to_wkt(tags)
+
+
 def to_tags(text: str, matrix: geo.Transform | None = None) -> list[Tag]:
     """From well-known text, a code such as EPSG:4647, or PROJ's notation. `matrix` is the image's place."""
     text = text.strip()

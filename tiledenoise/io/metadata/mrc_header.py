@@ -75,6 +75,19 @@ def has_half_bytes(header: np.ndarray) -> bool:
     return bool(flagged or b"4 bits packed" in header["labels"][0])
 
 
+def further_fields(header: np.ndarray) -> list[str]:
+    """What the header says besides the shape, the type and the voxel size."""
+    held = {
+        "origin": header["origin"].any() or header["starts"].any(),
+        "cell angles": not np.isin(header["angles"], (0, 90)).all(),
+        "axis order": (mapping(header) != range(3)).any(),
+        "space group": header["group"] not in (0, 1, VOLUME_STACK),
+        "extended header": header["extended"],
+        "labels": any(label.strip() and not label.startswith(b"tiledenoise") for label in header["labels"]),
+    }
+    return [name for name, value in held.items() if value]
+
+
 def complete(header: np.ndarray, stored: np.dtype, statistics: tuple[float, ...], label: str) -> None:
     """Describe new values. The header becomes MRC2014's only where that changes nothing else."""
     header["mode"] = next((mode for mode, name in MODES.items() if name == stored.name), 0)

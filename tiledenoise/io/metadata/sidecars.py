@@ -2,7 +2,11 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from html import unescape
+from itertools import islice
 from xml.etree import ElementTree
+
+import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Tag
@@ -22,6 +26,8 @@ _RPC = {
 }
 _RPC_LENGTH = 92
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_GCP = ("Pixel", "Line", "", "X", "Y", "Z")
+"""The attributes of a control point, in the order of a GeoTIFF tie point."""
 _BAND_ITEMS = ("Description", "Scale", "Offset", "UnitType")
 
 
@@ -49,6 +55,42 @@ def read(path: str, tags: Sequence[Tag]) -> tuple[tuple[Tag, ...], str | None, l
     return tuple(tags), nodata, [file for file in (world, projection, camera, auxiliary) if file]
 
 
+def write(path: str, tags: Sequence[Tag], nodata: float | None, bands: int) -> None:
+    """The .aux.xml file in which GDAL, and the programs built on it, look for what `path` cannot hold."""
+    root, values = ElementTree.Element("PAMDataset"), {tag.code: tag.value for tag in tags}
+    system = crs.to_wkt(tags) or (f"EPSG:{code}" if (code := crs.epsg(tags)) else "")
+    if matrix := geo.transform(tags):
+        a, b, c, d, e, f = map(float, matrix)
+        _add(root, "GeoTransform", ", ".join(map(repr, (c, a, b, f, d, e))))
+    if not matrix and geo.TIEPOINTS in values:
+        points = _add(root, "GCPList", Projection=system)
+        for number, point in enumerate(np.reshape(values[geo.TIEPOINTS], (-1, 6)).tolist(), 1):
+            _add(points, "GCP", Id=str(number), **{n: repr(v) for n, v in zip(_GCP, point, strict=True) if n})
+    elif system:
+        _add(root, "SRS", system)
+    if geo.RPC in values:
+        camera, numbers = _add(root, "Metadata", domain="RPC"), iter(values[geo.RPC])
+        for name in _RPC:
+            _add(camera, "MDI", " ".join(map(str, islice(numbers, 20 if "COEFF" in name else 1))), key=name)
+    holders = {str(band): _add(root, "PAMRasterBand", band=str(band + 1)) for band in range(bands)}
+    for holder in holders.values() if nodata is not None else ():
+        _add(holder, "NoDataValue", str(nodata))
+    roles = {name.lower(): name for name in _BAND_ITEMS}
+    for item in geo.gdal_items(tags):
+        holder, text = holders.get(item.get("sample", ""), root), unescape(item.text or "")
+        if item.get("role") in roles:
+            _add(holder, roles[item.attrib["role"]], text)
+        else:
+            _add(_add(holder, "Metadata"), "MDI", text, key=item.get("name", ""))
+    storage.write_bytes(f"{path}.aux.xml", ElementTree.tostring(root, "unicode").encode())
+
+
+def _add(parent: ElementTree.Element, tag: str, text: str = "", **attributes: str) -> ElementTree.Element:
+    child = ElementTree.SubElement(parent, tag, attributes)
+    child.text = text
+    return child
+
+
 def _first(base: str, *endings: str) -> str | None:
     paths = (base + case(ending) for ending in endings for case in (str.lower, str.upper))
     return next(filter(storage.exists, paths), None)
@@ -72,8 +114,7 @@ def _with_auxiliary(tags: Sequence[Tag], root: ElementTree.Element) -> Sequence[
     if text := root.findtext("GeoTransform"):
         tags = _replaced(tags, geo.transform_tags(geo.from_gdal(text.split(","))))
     elif points and not geo.transform(tags):  # GeoTIFF holds either a transform or control points
-        names = ("Pixel", "Line", "", "X", "Y", "Z")
-        numbers = tuple(float(point.get(name, 0)) for point in points for name in names)
+        numbers = tuple(float(point.get(name, 0)) for point in points for name in _GCP)
         tags = _replaced(tags, [Tag(geo.TIEPOINTS, geo.DOUBLE, len(numbers), numbers)])
         system = root.findall("GCPList")[0].get("Projection") or system
     tags = _replaced(tags, crs.to_tags(system or "", geo.transform(tags)))

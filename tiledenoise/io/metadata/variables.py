@@ -15,6 +15,16 @@ from tiledenoise.tiling import cf
 from tiledenoise.tiling.raster import Source
 
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "crs", "proj4", "proj4text")
+_UNDERSTOOD = (
+    *cf.MARKERS,
+    *_CRS_KEYS,
+    "scale_factor",
+    "add_offset",
+    "actual_range",
+    "grid_mapping",
+    "coordinates",
+)
+_UNDERSTOOD_PREFIXES = ("_", "valid_", "proj:", "spatial:", "zarr_conventions", "tiledenoise")
 _MOST_COORDINATES = 2**24
 
 
@@ -48,6 +58,11 @@ def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str
         meta = replace(meta, geo=geo.with_packing(meta, bands))
     pixels = stored(name) if values.dtype == values.stored else Converted(stored(name), values.read)
     return make_image(name, pixels, axes, meta, nodata=values.nodata, missing=values.missing)
+
+
+def attributes_of_note(attributes: Mapping[str, Any]) -> list[str]:
+    """The names of the attributes whose meaning is not held elsewhere in an image's metadata."""
+    return [key for key in attributes if key not in _UNDERSTOOD and not key.startswith(_UNDERSTOOD_PREFIXES)]
 
 
 def _text(value: Any) -> str:

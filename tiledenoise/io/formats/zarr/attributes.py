@@ -1,12 +1,13 @@
 """An image's metadata as Zarr attributes: all under our own key, and georeferencing as GeoZarr has it."""
 
 import base64
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from tiledenoise.io.dataset import Channel, Image, Metadata, Step, Tag
+from tiledenoise.io.dataset import PHOTOMETRICS, Channel, Image, Metadata, Step, Tag
 from tiledenoise.io.formats.zarr.tree import Json
 from tiledenoise.io.metadata import crs, geo
 from tiledenoise.tiling.missing import Missing
@@ -92,14 +93,40 @@ def described(attributes: Json) -> Json:
 
 def decode(entry: Json, meta: Metadata) -> Metadata:
     """`meta` with what `encode` stored."""
-    changes: dict[str, Any] = {name: entry[name] for name in (*_PLAIN, "position", "vendor") if name in entry}
-    changes |= dict(zip(("scale", "offset"), entry.get("packing", ()), strict=False))
-    changes |= {name: base64.b64decode(entry[name]) for name in _BINARY if name in entry}
-    if "colormap" in entry:
-        changes["colormap"] = np.array(entry["colormap"], np.uint16)
+    changes: dict[str, Any] = {"steps": {}, "channels": ()} if entry else {}
+    changes |= {name: read(entry[name]) for name, read in _READERS.items() if name in entry}
+    changes |= dict(zip(("scale", "offset"), map(float, entry.get("packing", ())), strict=False))
     if "geotiff" in entry:
         changes["geo"] = tuple(Tag(*tag) for tag in entry["geotiff"])
-    if entry:
-        changes["steps"] = {axis: Step(**step) for axis, step in entry.get("steps", {}).items()}
-        changes["channels"] = tuple(Channel(**channel) for channel in entry.get("channels", ()))
     return replace(meta, **changes)
+
+
+def _pair(numbers: Any) -> tuple[float, float]:
+    first, second = map(float, numbers)
+    return first, second
+
+
+def _channel(entry: Json) -> Channel:
+    return Channel(
+        str(entry["name"]), str(entry["color"]), _pair(entry["window"]) if entry["window"] else None
+    )
+
+
+# Each value is made what it should be, so that a damaged one fails here and not in a writer.
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(_BINARY, base64.b64decode),
+    "title": str,
+    "photometric": lambda name: name if name in PHOTOMETRICS else "",
+    "premultiplied": bool,
+    "dpi": _pair,
+    "orientation": int,
+    "magnification": float,
+    "colormap": lambda table: np.array(table, np.uint16).reshape(-1, 3),
+    "position": lambda places: {axis: float(place) for axis, place in places.items()},
+    "vendor": lambda texts: {name: str(text) for name, text in texts.items()},
+    "steps": lambda steps: {
+        axis: Step(float(step["size"]), str(step["unit"]), float(step["origin"]))
+        for axis, step in steps.items()
+    },
+    "channels": lambda channels: tuple(map(_channel, channels)),
+}

@@ -17,6 +17,7 @@ from tiledenoise.io.pixels import cache
 from tiledenoise.io.pixels.regions import Shape, cell
 from tiledenoise.io.pixels.sources import Chunked, decoding
 from tiledenoise.io.retries import retried
+from tiledenoise.tiling.missing import holds
 
 ABSENT = 2**64 - 1
 """The offset of a chunk that a shard does not hold."""
@@ -37,7 +38,11 @@ def fill_of(node: Node) -> Any:
     fill, dtype = node.document.get("fill_value"), dtype_of(node)
     if isinstance(fill, str) and fill.startswith("0x"):
         return np.frombuffer(bytes.fromhex(fill[2:]), dtype.newbyteorder(">"))[0].item()
-    return float(fill) if isinstance(fill, str) and dtype.kind == "f" else fill
+    if isinstance(fill, str) and dtype.kind == "f":
+        return float(fill)
+    if dtype.kind in "iuf" and not (fill is None or (isinstance(fill, int | float) and holds(dtype, fill))):
+        return None  # Some writers leave one that the type cannot hold.
+    return fill
 
 
 def checksum(content: bytes) -> bytes:
@@ -94,6 +99,8 @@ class ZarrPixels(Chunked):
         self.fill = fill_of(node) or 0
         (self._parse_v2 if node.version == 2 else self._parse_v3)(node.document)
         check_chunks(path, node.shape, self.block, self.grain)
+        if self.separator not in (".", "/"):
+            raise ValueError(f"the separator of chunk names is {self.separator!r}, and must be '.' or '/'")
         super().__init__(path, node.shape, self.stored, self.block)
         self.marker = "zarr.json" if node.version == 3 else ".zarray"
 

@@ -13,6 +13,7 @@ from tiledenoise.io.metadata import omexml
 from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels import pyramid
 from tiledenoise.io.pixels.regions import Shape
+from tiledenoise.tiling import cf
 
 MASK_LABEL = "missing"
 
@@ -51,6 +52,9 @@ class Layout:
     files: dict[str, str] = field(default_factory=dict)
     """Other files that are copied, with their name in the source."""
     texts: dict[str, str] = field(default_factory=dict)
+    variables: list[str] = field(default_factory=list)
+    """Variables of another format that are copied."""
+    is_from_variables: bool = False
     consolidated: bool = False
 
 
@@ -72,6 +76,23 @@ def plain(dataset: Dataset, dtypes: Sequence[np.dtype]) -> Layout:
             name, raster.pixels.shape, stored, dimensions, fill, mask and child(name, mask), declared
         )
         layout.images.append(Placement(raster.axes, [level]))
+    return layout
+
+
+def from_variables(dataset: Dataset, dtypes: Sequence[np.dtype]) -> Layout:
+    """The groups and variables of a netCDF file, as xarray stores them."""
+    held, groups = dataset.native["variables"], {"": {}} | dataset.native.get("groups", {})
+    layout = Layout(3, is_from_variables=True, consolidated=True)
+    layout.groups = {name: variables.as_json(stated, np.dtype(object), 3) for name, stated in groups.items()}
+    for image, dtype in zip(dataset.images, dtypes, strict=True):
+        variable, _ = held[image.name]
+        values = cf.Values.of(variable.attributes, variable.dtype)
+        stored = variables.as_json(values.attributes_for(variable.attributes, dtype), dtype, 3)
+        shape, declared = image.raster.pixels.shape, values.stored_as(dtype)
+        level = Level(image.name, shape, stored, variable.dimensions, 0, None, declared)
+        layout.images.append(Placement(image.raster.axes, [level]))
+    images = {image.name for image in (*dataset.images, *dataset.left_out)}
+    layout.variables = [name for name in held if name not in images]
     return layout
 
 

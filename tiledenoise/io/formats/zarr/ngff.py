@@ -12,7 +12,7 @@ from tiledenoise.io.metadata.units import METRES, SECONDS, unit_name
 from tiledenoise.io.pixels.regions import Shape
 
 ZARR_VERSIONS = {"0.4": 2, "0.5": 3}
-_KEYS = ("multiscales", "omero", "labels", "image-label", "plate", "well", "series", "bioformats2raw.layout")
+KEYS = ("multiscales", "omero", "labels", "image-label", "plate", "well", "series", "bioformats2raw.layout")
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _RGB = ("FF0000", "00FF00", "0000FF")
 _COLOURS = {"rgb": _RGB, "separated": ("00FFFF", "FF00FF", "FFFF00")}
@@ -65,7 +65,7 @@ def metadata(node: Node, multiscale: Json, axes: str) -> Metadata:
 
 def _channel(entry: Json) -> Channel:
     window = entry.get("window") or {}
-    shown = (window["start"], window["end"]) if "start" in window and "end" in window else None
+    shown = (float(window["start"]), float(window["end"])) if "start" in window and "end" in window else None
     return Channel(str(entry.get("label") or ""), str(entry.get("color") or "").lstrip("#"), shown)
 
 
@@ -85,8 +85,8 @@ def wrapped(ome: Json, version: str) -> Json:
 def converted(node: Node, shapes: dict[str, Shape], version: str) -> Json:
     """A group's attributes in `version`. `shapes` are those of the arrays under it."""
     if node.ome is node.attributes:
-        ome = {key: value for key, value in node.attributes.items() if key in _KEYS}
-        rest = {key: value for key, value in node.attributes.items() if key not in _KEYS}
+        ome = {key: value for key, value in node.attributes.items() if key in KEYS}
+        rest = {key: value for key, value in node.attributes.items() if key not in KEYS}
     elif node.ome.get("version") != "0.5" and version == "0.5":  # a later one, which is kept
         return copy.deepcopy(node.attributes)
     else:

@@ -14,8 +14,9 @@ from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of
 from tiledenoise.io.formats.zarr.tree import Json, Tree, child, load, parent
 from tiledenoise.io.limits import check_block, check_chunk_count, check_image
 from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata.variables import attributes_of_note
 from tiledenoise.io.metadata.variables import image as variable_image
-from tiledenoise.io.pixels.sources import Converted
+from tiledenoise.io.pixels.sources import Converted, decoding
 from tiledenoise.io.writer import RECORD_KEY
 from tiledenoise.tiling import cf
 
@@ -33,7 +34,36 @@ def read(path: str) -> Dataset:
         what += "" if tree.listable else " that can be found without listing it: consolidate its metadata"
         raise ValueError(f"{storage.redact(path)} holds {what}")
     files = path if tree.listable else storage.join(path, [*tree.nodes[""].documents()][-1])
-    return Dataset(path, kind, tuple(images), (files,), notes, {"zarr": tree})
+    return Dataset(path, kind, tuple(images), (files,), notes, _native(tree, kind, images))
+
+
+def _native(tree: Tree, kind: str, images: list[Image]) -> dict[str, Any]:
+    used = {level for image in images for level in image.meta.native["levels"]}
+    coordinates = {name for image in images for name in image.meta.native.get("coordinates", ())}
+    others = [
+        name
+        for name, node in tree.nodes.items()
+        if node.is_array
+        and node.shape
+        and name not in used | coordinates
+        and not {"labels", "mask"} & set(name.split("/"))
+    ]
+    holders = [tree.nodes[name] for name in sorted({"", *used})]
+    stated = {
+        key: value
+        for node in holders
+        for key, value in node.attributes.items()
+        if key not in (*ngff.KEYS, "ome")
+    }
+    native = {
+        "zarr": tree,
+        "other arrays": others,
+        "attributes": attributes_of_note(stated),
+        "plate layout": any("plate" in node.ome for node in tree.nodes.values()),
+    }
+    return native | (
+        variables.described(tree) if kind == "xarray Zarr" and not tree.nodes[""].is_array else {}
+    )
 
 
 def read_record(path: str) -> Any:
@@ -51,6 +81,7 @@ def _multiscale_images(tree: Tree) -> Iterator[Image]:
             levels = [child(name, level["path"]) for level in multiscale["datasets"]]
             if missing := [level for level in levels if level not in tree.nodes]:
                 raise ValueError(f"{storage.redact(tree.path)} is incomplete: it has no array {missing[0]}")
+            _check_levels(tree, levels)
             if levels[0] in seen:
                 continue
             axes = ngff.axes_of(multiscale, len(tree.nodes[levels[0]].shape))
@@ -60,6 +91,13 @@ def _multiscale_images(tree: Tree) -> Iterator[Image]:
             image = make_image(levels[0] if seen else name or "0", _pixels(tree, levels[0]), axes, meta)
             yield _as_described(tree, image, name)
             seen.add(levels[0])
+
+
+def _check_levels(tree: Tree, levels: list[str]) -> None:
+    full, *others = (_pixels(tree, level).shape for level in levels)
+    for name, shape in zip(levels[1:], others, strict=True):
+        if len(shape) != len(full) or any(map(int.__gt__, shape, full)):
+            raise ValueError(f"its level {name} has the shape {shape}, which is no reduction of {full}")
 
 
 def _arrays(tree: Tree) -> tuple[str, list[Image], tuple[str, ...]]:
@@ -79,7 +117,8 @@ def _arrays(tree: Tree) -> tuple[str, list[Image], tuple[str, ...]]:
 
 
 def _pixels(tree: Tree, name: str) -> ZarrPixels:
-    pixels = ZarrPixels(storage.join(tree.path, name), tree.nodes[name])
+    with decoding(path := storage.join(tree.path, name)):
+        pixels = ZarrPixels(path, tree.nodes[name])
     check_image(pixels.path, pixels.shape, pixels.dtype)
     check_block(pixels.path, pixels.block, pixels.dtype)
     check_chunk_count(pixels.path, pixels.shape, pixels.chunks)

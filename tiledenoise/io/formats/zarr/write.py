@@ -2,31 +2,29 @@
 
 import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tiledenoise.io import storage
-from tiledenoise.io.formats.zarr import layouts, ngff, tree
+from tiledenoise.io.extras import install_hint
+from tiledenoise.io.formats.zarr import copies, layouts, ngff, tree
 from tiledenoise.io.formats.zarr.array import COMPRESSIONS, ChunkArray
-from tiledenoise.io.formats.zarr.chunks import ZarrPixels, dtype_of, fill_of, open_with_zarr
+from tiledenoise.io.formats.zarr.chunks import ZarrPixels
 from tiledenoise.io.formats.zarr.mirror import Mirror
 from tiledenoise.io.formats.zarr.tree import Node
+from tiledenoise.io.metadata import crs
 from tiledenoise.io.pixels import pyramid, streaming
-from tiledenoise.io.pixels.regions import Map, in_batches
-from tiledenoise.io.pixels.sources import rearranged
-from tiledenoise.io.writer import METADATA, RECORD_KEY, Output, StoredArray, Writer
+from tiledenoise.io.pixels.sources import decoding, rearranged
+from tiledenoise.io.writer import RECORD_KEY, Output, StoredArray, Writer
 from tiledenoise.tiling.raster import Raster
 
 _SAMPLE_EDGE = 1024
-_FILES_PER_TASK = 64
 
 
 class ZarrWriter(Writer):
     name = "Zarr"
     is_store = True
-    keeps = METADATA
     compressions = COMPRESSIONS
     smaller = "--compression zstd makes it smaller, and a .tif with --compression jpeg avoids that"
 
@@ -34,7 +32,7 @@ class ZarrWriter(Writer):
         dataset, version = self.dataset, self.options.ome_zarr_version or "0.5"
         source = dataset.native.get("zarr")
         if dataset.kind == "OME-Zarr":
-            self.layout = Mirror(dataset, version).layout(self.dtypes)
+            self.layout = self._mirrored(version)
             if source and source.nodes[""].version == 2 and not self.options.ome_zarr_version:
                 self.notes.append(
                     "written as OME-Zarr 0.5, which is newer than the source: "
@@ -47,12 +45,21 @@ class ZarrWriter(Writer):
                 if layouts.ome_axes(image) is None:
                     reason = f"has only T, C and Z for the axes {image.raster.axes} as OME-Zarr"
                     self.refuse(reason, "write .zarr instead")
-            self.keeps = METADATA - {"coordinates"}
             self.layout = layouts.new_ome(dataset, self.dtypes, version, self.options.pyramid)
+        elif not source and "variables" in dataset.native:
+            self.layout = layouts.from_variables(dataset, self.dtypes)
         elif source and not source.nodes[""].is_array and (dataset.kind != "Zarr" or not dataset.left_out):
-            self.layout = Mirror(dataset, None).layout(self.dtypes)
+            self.layout = self._mirrored(None)
         else:
             self.layout = layouts.plain(dataset, self.dtypes)
+        if not source and any(crs.needs_gdal(image.meta.geo) for image in dataset.images):
+            self.notes.append(
+                f"other programs will not see the CRS, which has no code, without {install_hint('geo')}"
+            )
+
+    def _mirrored(self, version: str | None) -> layouts.Layout:
+        with decoding(self.dataset.source):  # This reads metadata that the reader had no use for.
+            return Mirror(self.dataset, version).layout(self.dtypes)
 
     def _array(self, path: str, number: int, name: str, shape: tuple[int, ...], dtype: Any) -> ChunkArray:
         tile = self.options.tile_edges(self.dataset.images[number].raster.axes)
@@ -78,10 +85,14 @@ class ZarrWriter(Writer):
         for number in range(len(layout.images)):
             self._write_levels(output, number, nodes)
         for name, (origin, dimensions) in layout.copies.items():
-            nodes[name] = self._copy_array(origin, storage.join(path, name), dimensions, output.map)
+            source, place = self.dataset.native["zarr"], storage.join(path, name)
+            nodes[name] = copies.copy_array(source, origin, place, dimensions, layout.version, output.map)
+        for name in layout.variables:
+            variable, values = self.dataset.native["variables"][name]
+            nodes[name] = copies.store_variable(storage.join(path, name), variable, values, output.map)
         for finer, level in layout.labels:
             nodes[level.name] = self._add_label_level(output, finer, nodes[finer], level)
-        _copy_files(
+        copies.copy_files(
             [
                 (storage.join(self.dataset.source, old), storage.join(path, new))
                 for new, old in layout.files.items()
@@ -90,7 +101,11 @@ class ZarrWriter(Writer):
         for name, text in layout.texts.items():
             storage.write_bytes(storage.join(path, name), text.encode())
         # xarray could not save an attribute that is a mapping to netCDF.
-        record = output.record_text if self.dataset.kind == "xarray Zarr" else output.record
+        record = (
+            output.record_text
+            if self.dataset.kind == "xarray Zarr" or layout.is_from_variables
+            else output.record
+        )
         nodes[""] = Node(nodes[""].document, nodes[""].attributes | {RECORD_KEY: record})
         members = [name for name in nodes if name]
         storage.each(path, lambda name: tree.save(storage.join(path, name), nodes[name]), members)
@@ -130,43 +145,6 @@ class ZarrWriter(Writer):
         array = ChunkArray(path, level.shape, finer.dtype, chunks, version=self.layout.version)
         streaming.copy(pyramid.Nearest(finer, level.shape), array, output.map)
         return array.node({}, level.dimensions)
-
-    def _copy_array(self, name: str, target: str, dimensions: Any, map: Map) -> Node:
-        node, version = self.dataset.native["zarr"].nodes[name], self.layout.version
-        origin = storage.join(self.dataset.source, name)
-        if node.version == version and self.dataset.native["zarr"].listable:
-            keys = [key for key, _, _ in storage.walk(origin) if key not in tree.DOCUMENTS]
-            pairs = [(storage.join(origin, key), storage.join(target, key)) for key in keys]
-            groups = (
-                pairs[start : start + _FILES_PER_TASK] for start in range(0, len(pairs), _FILES_PER_TASK)
-            )
-            list(in_batches(map, _copy_files, groups))
-            names = {"dimension_names": dimensions} if dimensions and version == 3 else {}
-            return Node(node.document | names, node.attributes)
-        if dtype_of(node).kind not in "biuf" or not node.shape or not all(node.shape):
-            return _convert_with_zarr(origin, target, version)
-        pixels = ZarrPixels(origin, node)
-        array = ChunkArray(target, pixels.shape, pixels.dtype, pixels.chunks, version=version)
-        streaming.copy(pixels, array, map)
-        return array.node(node.attributes, dimensions, fill_of(node))
-
-
-def _copy_files(pairs: list[tuple[str, str]]) -> None:
-    for origin, target in pairs:
-        storage.write_bytes(target, storage.read_bytes(origin))
-
-
-def _convert_with_zarr(origin: str, target: str, version: Any) -> Node:
-    """For what is not pixels: text, scalars and the like."""
-    import zarr
-
-    array, options = open_with_zarr(origin), storage.driver_options(target)
-    kind = str if array.dtype.kind in "OT" else array.dtype
-    create = partial(zarr.create_array, options.pop("path"), storage_options=options or None, overwrite=True)
-    create(shape=array.shape, dtype=kind, attributes=dict(array.attrs), zarr_format=version)[...] = array[...]
-    node = tree.load(target)
-    assert node is not None
-    return node
 
 
 def _sample(raster: Raster) -> np.ndarray:
