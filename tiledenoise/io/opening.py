@@ -19,6 +19,7 @@ from tiledenoise.io.recognition import (
     target_suffixes,
 )
 from tiledenoise.io.writer import Options, Writer
+from tiledenoise.tiling import guesses
 from tiledenoise.tiling.grid.layout import infer_axes
 
 __all__ = ["stem", "target_suffixes"]
@@ -53,7 +54,18 @@ def open_dataset(source: PathLike, *, axes: str | None = None, series: int | str
     picked = set(map(id, images))
     left_out = tuple(image for image in (*dataset.images, *dataset.left_out) if id(image) not in picked)
     images = tuple(_with_axes(image, axes, dataset.source) for image in images)
-    return replace(dataset, images=images, left_out=left_out)
+    dataset = replace(dataset, images=images, left_out=left_out)
+    return dataset if axes else _with_guesses_checked(dataset)
+
+
+def _with_guesses_checked(dataset: Dataset) -> Dataset:
+    """This alone reads pixels: a few planes, of an image whose Z was guessed."""
+    images, notes = [], list(dataset.notes)
+    for image in dataset.images:
+        axes, remarks = guesses.checked(image.raster, image.guessed, is_file=True)
+        images.append(image if axes == image.raster.axes else _with_axes(image, axes, dataset.source))
+        notes += remarks
+    return replace(dataset, images=tuple(images), notes=tuple(dict.fromkeys(notes)))
 
 
 def _pick(dataset: Dataset, series: str) -> Image:
@@ -79,6 +91,7 @@ def _with_axes(image: Image, axes: str | None, source: str) -> Image:
                 "give --axes, such as TZYX or ZYXS"
             )
         axes = infer_axes(shape)
+        image = replace(image, guessed=axes)
     axes = axes.upper()
     if not re.fullmatch("[A-Z]*", axes) or not len(set(axes)) == len(axes) == len(shape):
         raise ValueError(

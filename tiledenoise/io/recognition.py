@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 _HEAD = 4096
 _PROBED = 9
 """How many of a folder's files are looked into, to tell whether it holds DICOM."""
-_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _SUFFIX = re.compile(r"(?<=.)(\.ome)?(\.zarr\.zip|\.[a-z][a-z0-9]{0,4}(\.[gf]z)?)$", re.IGNORECASE)
 _SUFFIXES = tuple(suffix for entry in FORMATS for suffix in entry.suffixes)
 _BESIDE_HEADER = (".img", ".img.gz", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".cube", ".envi", "")
@@ -26,7 +26,7 @@ def stem(source: PathLike) -> str:
 
 
 def is_zarr(path: str) -> bool:
-    return any(storage.exists(storage.join(path, marker)) for marker in _ZARR_MARKERS)
+    return any(storage.exists(storage.join(path, marker)) for marker in ZARR_MARKERS)
 
 
 def _is_n5(folder: str) -> bool:
@@ -82,7 +82,11 @@ def file_format(path: str) -> Format | None:
         return entry
     header = header_of(path)
     entry = _signed(header, _head(header)) if header else None
-    return entry if entry in (ENVI, NIFTI) else None
+    if entry in (ENVI, NIFTI):
+        return entry
+    # HDF5 may start after a block that is its writer's own, of 512 bytes times a power of two.
+    starts = (storage.read_bytes(path, 2**n, 8) for n in range(9, (storage.size(path) or 0).bit_length()))
+    return next((_signed(path, start) for start in starts if start.startswith(b"\x89HDF")), None)
 
 
 def dicom_files(folder: str, most: int | None = None) -> list[str]:
@@ -110,7 +114,7 @@ def _folder_format(path: str) -> Format:
 
 def source_format(path: str) -> Format:
     shown = storage.redact(path)
-    if storage.is_folder(path) or (not storage.can_list(path) and re.search(r"\.zarr(?!\.zip)", shown, re.I)):
+    if storage.is_folder(path) or (re.search(r"\.zarr(?!\.zip)", shown, re.I) and not storage.may_list(path)):
         return _folder_format(path)
     if not storage.is_url(path) and not storage.exists(path):
         raise FileNotFoundError(errno.ENOENT, "No such file or folder", shown)

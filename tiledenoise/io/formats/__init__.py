@@ -36,7 +36,7 @@ class Format:
 
 
 _TIFF = (rb"II[*+]\0", rb"MM\0[*+]")
-_HDF5 = (rb"\x89HDF", rb"(.{512}|.{1024}|.{2048})\x89HDF")
+_HDF5 = (rb"\x89HDF\r\n",)
 _NIFTI = (rb".{344}n[+i]1\0", rb".{4}n[+i]2\0\r\n")
 
 ZARR = Format("Zarr", "zarr.read", "zarr.write.ZarrWriter", (".zarr",))
@@ -97,7 +97,7 @@ FORMATS = (
         "ND2", "microscopy.nd2", "", (".nd2",), (rb"\xda\xce\xbe\x0a", rb"\0\0\0\x0cjP  "), extra="microscopy"
     ),
     Format("LIF", "microscopy.lif", "", (".lif", ".lof"), (rb"p\0\0\0.{4}\*.{5}\0.\0",), extra="microscopy"),
-    Format("LSM", "tiff.read", "", (".lsm",), _TIFF),
+    Format("LSM", "microscopy.lsm", "", (".lsm",), _TIFF),
     N5,
     Format(
         "HDF5",

@@ -10,7 +10,7 @@ import numpy as np
 
 from tiledenoise.io.dataset import Dataset
 from tiledenoise.io.pixels import cache
-from tiledenoise.io.pixels.sources import Pixels, chunks_of, decoding
+from tiledenoise.io.pixels.sources import Pixels, chunks_of, decoding, is_in_order
 from tiledenoise.tiling.raster import Region, Source
 
 
@@ -22,6 +22,7 @@ class Reopened(Pixels):
     ) -> None:
         super().__init__(source.shape, source.dtype, chunks_of(source))
         self.read, self.path, self.token, self.image, self.part = read, path, token, image, part
+        self.in_order = is_in_order(source)
         self._source: Source | None = source
 
     def __getstate__(self) -> dict[str, Any]:

@@ -46,6 +46,9 @@ def decoding(what: str) -> Iterator[None]:
 class Pixels:
     """What all sources here share. Values come in the machine's byte order."""
 
+    in_order = False
+    """Whether it is much faster to read from start to end than in any other order."""
+
     def __init__(self, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
         self.shape: Shape = tuple(int(length) for length in shape)
         self.dtype: np.dtype = np.dtype(dtype).newbyteorder("=")
@@ -57,6 +60,10 @@ class Pixels:
 
 def chunks_of(source: Source) -> Shape:
     return getattr(source, "chunks", (1,) * len(source.shape))
+
+
+def is_in_order(source: Source) -> bool:
+    return getattr(source, "in_order", False)
 
 
 class Chunked(Pixels):
@@ -168,6 +175,7 @@ class Rearranged(Pixels):
         self.source, self.axes, self.wanted = source, axes, wanted
         shape, chunks = (self._along(values, axes, wanted, 1) for values in (source.shape, chunks_of(source)))
         super().__init__(shape, source.dtype, chunks)
+        self.in_order = is_in_order(source)
 
     @staticmethod
     def _along(values: Sequence[Any], axes: str, wanted: str, absent: Any) -> tuple[Any, ...]:
@@ -203,7 +211,47 @@ class Converted(Pixels):
         probe = convert(np.zeros(1, source.dtype))
         added = probe.shape[1:]
         super().__init__((*source.shape, *added), probe.dtype, (*chunks_of(source), *added))
+        self.in_order = is_in_order(source)
 
     def __getitem__(self, region: Region, /) -> np.ndarray:
         count = len(self.source.shape)
         return self.convert(self.source[region[:count]])[(slice(None),) * count + region[count:]]
+
+
+class Part(Pixels):
+    """Some of a source: for each axis a position, which drops the axis, or a range with a step of 1 or -1."""
+
+    def __init__(self, source: Source, index: Sequence[int | range]) -> None:
+        self.source, self.index = source, tuple(index)
+        kept = [(len(i), c) for i, c in zip(index, chunks_of(source), strict=True) if isinstance(i, range)]
+        super().__init__([length for length, _ in kept], source.dtype, [chunk for _, chunk in kept])
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        parts = iter(region)
+        spans = [i[next(parts)] if isinstance(i, range) else range(i, i + 1) for i in self.index]
+        stored = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
+        values = np.asarray(self.source[stored])[tuple(slice(None, None, span.step) for span in spans)]
+        return values.reshape(extent(region))
+
+
+def flipped(source: Source, axis: int) -> Part:
+    """With one axis reversed, as makes RGB of BGR."""
+    index = [range(length) for length in source.shape]
+    index[axis] = index[axis][::-1]
+    return Part(source, index)
+
+
+class Padded(Pixels):
+    """Like `Raw`, with a row every `pitch` bytes. `x` is the position of the axis along a row."""
+
+    def __init__(self, path: str, offset: int, shape: Sequence[int], dtype: Any, x: int, pitch: int) -> None:
+        self.rows, self.x = Raw(path, offset, (*shape[:x], pitch), np.uint8), x
+        self.stored = np.dtype(dtype)
+        super().__init__(shape, dtype, (*self.rows.chunks[:x], 1, *shape[x + 1 :]))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        outer, along, pixel = region[: self.x], region[self.x], self.shape[self.x + 1 :]
+        size = math.prod(pixel) * self.stored.itemsize
+        content = self.rows[(*outer, slice(along.start * size, along.stop * size))]
+        values = content.view(self.stored).reshape(*content.shape[:-1], -1, *pixel)
+        return values[(..., *region[self.x + 1 :])].astype(self.dtype, copy=False)

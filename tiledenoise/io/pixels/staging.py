@@ -13,7 +13,7 @@ from tiledenoise.io.formats.zarr.array import ChunkArray, scratch_array
 from tiledenoise.io.formats.zarr.tree import save
 from tiledenoise.io.pixels import cache
 from tiledenoise.io.pixels.regions import BLOCK_BYTES, Map, grown
-from tiledenoise.io.pixels.sources import chunks_of
+from tiledenoise.io.pixels.sources import chunks_of, is_in_order
 from tiledenoise.io.pixels.streaming import copy
 from tiledenoise.tiling.raster import Source
 
@@ -54,6 +54,8 @@ def _fills_cache(source: Source) -> bool:
 def needs_staging(image: Image, tile: Sequence[int]) -> bool:
     """Whether reading `image` in tiles of this shape would decode its blocks more than about twice."""
     pixels = image.raster.pixels
+    if is_in_order(pixels):
+        return True
     # A copy of chunks that are already small beside the tiles would be read no less often.
     lengths = zip(chunks_of(pixels), tile, pixels.shape, strict=True)
     coarse = any(chunk > max(1, edge / 2) and edge < length for chunk, edge, length in lengths)
@@ -77,7 +79,7 @@ def _staged(source: Source, axes: str, path: str, map: Map) -> ChunkArray:
     block = grown(unit, source.shape, BLOCK_BYTES // source.dtype.itemsize)
     array = scratch_array(path, source.shape, source.dtype, axes, block)
     if not storage.exists(storage.join(path, "zarr.json")):
-        copy(source, array, builtins.map if huge else map)
+        copy(source, array, builtins.map if huge or is_in_order(source) else map)
         save(path, array.node({}))
         cache.decoded.clear()
     return array

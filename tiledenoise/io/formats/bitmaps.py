@@ -1,0 +1,77 @@
+"""BMP and WebP, through Pillow."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from PIL.BmpImagePlugin import BmpImageFile
+from PIL.WebPImagePlugin import WebPImageFile
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, Metadata, make_image
+from tiledenoise.io.formats import photo
+from tiledenoise.io.limits import check_block, check_image, check_length
+from tiledenoise.io.metadata import palette
+from tiledenoise.io.pixels.regions import Shape
+from tiledenoise.io.pixels.sources import Chunked, Padded, Part, decoding
+from tiledenoise.tiling.raster import Source
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    """Not through `Image.open`, whose limit on the number of pixels is lower than ours."""
+    kind = BmpImageFile if storage.read_bytes(path, 0, 2) == b"BM" else WebPImageFile
+    if kind is WebPImageFile:
+        check_length(path, 8 + int.from_bytes(storage.read_bytes(path, 4, 4), "little"), storage.size(path))
+    with storage.open_binary(path) as file:
+        yield kind(file)
+
+
+class Picture(Chunked):
+    def decode(self, index: Shape) -> np.ndarray:
+        with decoding(self.path), _opened(self.path) as picture:
+            return np.asarray(picture)
+
+
+def _pixels(path: str, picture: Any, shape: Shape) -> Source:
+    """Plain rows of bytes are read by region. They are padded, and most often run from the bottom up."""
+    layout: Any
+    offset: Any
+    codec, _, offset, layout = picture.tile[0] if picture.format == "BMP" else [None] * 4
+    if codec != "raw" or layout[0] not in ("L", "P", "BGR", "BGRX"):
+        check_block(path, shape, np.dtype(np.uint8))
+        return Picture(path, shape, np.uint8, shape)
+    (order, pitch, direction), (height, width) = layout, shape[:2]
+    check_length(path, offset + (height - 1) * pitch + width * len(order), storage.size(path))
+    rows = Padded(path, offset, (height, width, len(order)), np.uint8, 1, pitch)
+    return Part(rows, [range(height)[::direction], range(width), range(3)[::-1] if shape[2:] else 0])
+
+
+def read(path: str) -> Dataset:
+    with _opened(path) as picture:
+        info, mode, samples = picture.info, picture.mode, len(picture.getbands())
+        shape = (picture.height, picture.width, samples)[: 3 if samples > 1 else 2]
+        check_image(path, shape, np.dtype(bool if mode == "1" else np.uint8))
+        pixels, colormap = _pixels(path, picture, shape), None
+        if mode == "P":
+            order, content = picture.palette.getdata()
+            table = np.frombuffer(content, np.uint8).reshape(-1, len(order))[:, 2::-1]
+            if len(table) == 256 and palette.is_ramp(table.astype(np.uint16) * 257):
+                colormap = table.astype(np.uint16) * 257
+            else:
+                pixels = palette.colours(path, pixels, table)
+    exif = info.get("exif", b"").removeprefix(b"Exif\0\0") or None
+    meta = Metadata(
+        photometric="rgb" if pixels.shape[2:] else "minisblack",
+        dpi=(float(info["dpi"][0]), float(info["dpi"][1])) if all(info.get("dpi", [0])) else None,
+        icc=info.get("icc_profile"),
+        exif=exif,
+        xmp=info.get("xmp"),
+        colormap=colormap,
+        orientation=photo.orientation(exif),
+    )
+    image = make_image("0", pixels, "YXS"[: len(pixels.shape)], meta, alpha=(3,) if mode == "RGBA" else ())
+    return photo.dataset(
+        path, {"WEBP": "WebP"}.get(picture.format, "BMP"), image, getattr(picture, "n_frames", 1)
+    )

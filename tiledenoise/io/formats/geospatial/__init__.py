@@ -1,0 +1,1 @@
+"""Rasters of remote sensing that GDAL reads, through rasterio."""

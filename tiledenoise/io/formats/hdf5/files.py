@@ -1,0 +1,157 @@
+"""HDF5 files, opened for a moment at a time: their members, attributes and arrays."""
+
+import errno
+import math
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (which registers its filters)
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.limits import check_block, check_length
+from tiledenoise.io.pixels import cache
+from tiledenoise.io.pixels.inflate import fast_zlib
+from tiledenoise.io.pixels.regions import Shape, cell, extent, overlap, touched
+from tiledenoise.io.pixels.sources import Pixels, Raw, decoding
+from tiledenoise.tiling.raster import Region, Source
+
+DEFLATE, SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+_SMALL_CHUNK = 2**14
+"""Bytes below which a chunk is not worth a call of its own."""
+
+
+@contextmanager
+def opened(path: str, mode: str = "r", **options: Any) -> Iterator[Any]:
+    with ExitStack() as stack:
+        place = stack.enter_context(storage.open_binary(path)) if storage.is_url(path) else path
+        try:
+            file = h5py.File(place, mode, **options)
+        except OSError as error:
+            if "lock" not in str(error).replace(path, "") or error.errno == errno.EAGAIN:
+                raise
+            file = h5py.File(place, mode, locking=False, **options)  # Some shared file systems have no locks.
+        yield stack.enter_context(file)
+
+
+def members(group: Any, name: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Every path and what it leads to, parents first, through links too. None where a link is broken."""
+    for key in group:
+        path, node = f"{name}/{key}".lstrip("/"), None
+        try:
+            node = group[key]
+        except (KeyError, OSError, RuntimeError):
+            if isinstance(group.get(key, getlink=True), h5py.HardLink):
+                raise
+        yield path, node
+        is_soft = isinstance(group.get(key, getlink=True), h5py.SoftLink)
+        if isinstance(node, h5py.Group) and not is_soft and node not in (*above, group):
+            yield from members(node, path, (*above, group))
+
+
+def texts(value: Any) -> list[str]:
+    """An attribute as text, whichever of HDF5's many string types it has."""
+    items = [] if value is None or isinstance(value, h5py.Empty) else np.ravel(value).tolist()
+    return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+
+
+def attribute(node: Any, name: str) -> str:
+    return "".join(texts(node.attrs.get(name))).strip()
+
+
+def filters(node: Any) -> tuple[int, ...]:
+    settings = node.id.get_create_plist()
+    return tuple(settings.get_filter(position)[0] for position in range(settings.get_nfilters()))
+
+
+def is_plain(node: Any) -> bool:
+    """Whether the stored bits are NumPy's."""
+    return node.id.get_type() == h5py.h5t.py_create(node.dtype)
+
+
+def is_deflated(node: Any) -> bool:
+    return filters(node) in ((DEFLATE,), (SHUFFLE, DEFLATE)) and is_plain(node)
+
+
+def files_of(path: str, node: Any) -> list[str]:
+    """The files that hold an array's values. HDF5 would fill in for one that is missing, without a word."""
+    if storage.is_url(path):
+        if node.is_virtual or node.external:
+            raise ValueError(f"{node.name} lies in other files, so copy them all to a disk")
+        return [path]
+    home = Path(node.file.filename).absolute()
+    names = [source.file_name for source in node.virtual_sources()] if node.is_virtual else []
+    found = [str(home)]
+    for name in dict.fromkeys([*names, *(entry[0] for entry in node.external or ())]):
+        places = (Path(name), home.parent / name, home.parent / Path(name).name)
+        if name != "." and "%" not in name:
+            if (
+                place := next((p for p in places[not Path(name).is_absolute() :] if p.exists()), None)
+            ) is None:
+                raise FileNotFoundError(
+                    f"{storage.redact(path)} is one of several files, and {name} is missing"
+                )
+            found.append(str(place))
+    return found
+
+
+def source(path: str, node: Any) -> Source:
+    """The values of the array `node` of the file at `path`, which may link to another file for them."""
+    path = path if storage.is_url(path) else str(Path(node.file.filename).absolute())
+    if node.chunks or node.is_virtual or (offset := node.id.get_offset()) is None or not is_plain(node):
+        return Stored(path, node)
+    check_length(path, offset + node.nbytes, storage.size(path))
+    return Raw(path, offset, node.shape, node.dtype)
+
+
+class Stored(Pixels):
+    """An array that HDF5 reads. It has one lock for all threads, so deflated chunks are inflated here."""
+
+    def __init__(self, path: str, node: Any) -> None:
+        # What lies behind a virtual array is most often a detector's frames, each compressed whole.
+        frames = (*[1] * (node.ndim - 2), *node.shape[-2:]) if node.is_virtual and node.ndim > 2 else None
+        self.block: Shape = node.chunks or frames or (1,) * node.ndim
+        super().__init__(node.shape, node.dtype, self.block)
+        self.path, self.name, self.stored, self.token = path, node.name, node.dtype, uuid.uuid4().hex
+        self.filters, self.deflated = filters(node), is_deflated(node)
+        large = math.prod(self.block) * self.dtype.itemsize >= _SMALL_CHUNK
+        self.is_cached = large and bool(self.filters or frames)
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        check_block(self.path, self.block, self.dtype)
+        with decoding(f"{self.name} of {self.path}"), opened(self.path) as file:
+            node = file[self.name]
+            if lacking := [code for code in self.filters if not h5py.h5z.filter_avail(code)]:
+                raise ValueError(
+                    f"it is compressed with the HDF5 filter {lacking[0]}, which is not installed"
+                )
+            if not self.is_cached:
+                return node[region].astype(self.dtype, copy=False)
+            result = np.empty(extent(region), self.dtype)
+            for index in touched(region, self.chunks):
+                place = cell(index, self.chunks, self.shape)
+                chunk = cache.decoded.get((self.token, index), partial(self._decode, node, place))
+                result[overlap(place, region)] = chunk[overlap(region, place)]
+            return result
+
+    def _decode(self, node: Any, place: Region) -> np.ndarray:
+        if not self.deflated:
+            return node[place]
+        try:
+            skipped, content = node.id.read_direct_chunk(tuple(part.start for part in place))
+        except (RuntimeError, OSError):  # as for a chunk that was never written
+            return node[place]
+        if skipped:
+            return node[place]
+        size = self.stored.itemsize
+        values = np.frombuffer(
+            fast_zlib.decompress(content, bufsize=math.prod(self.block) * size + 1), np.uint8
+        )
+        if SHUFFLE in self.filters:
+            values = np.stack(list(values.reshape(size, -1)), axis=-1)
+        return values.reshape(-1).view(self.stored).reshape(self.block)

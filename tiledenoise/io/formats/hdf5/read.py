@@ -1,0 +1,113 @@
+"""The images of an HDF5 file. Any other array of two or more axes is denoised on request."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Channel, Dataset, Image, Metadata, make_image
+from tiledenoise.io.formats.hdf5 import conventions, files, imaris, netcdf
+from tiledenoise.io.pixels.regions import Shape
+from tiledenoise.io.pixels.sources import Converted, Pixels, rearranged
+from tiledenoise.io.writer import RECORD_KEY
+from tiledenoise.tiling import cf
+from tiledenoise.tiling.raster import Region, Source
+
+_NAMED = 8
+"""How many of the other arrays a note lists."""
+
+
+class Either(Pixels):
+    """Where any of several masks is set. Each has axes of full length or of length 1."""
+
+    def __init__(self, masks: Sequence[Source]) -> None:
+        self.masks, shape = masks, np.broadcast_shapes(*(mask.shape for mask in masks))
+        super().__init__(shape, bool, [1] * len(shape))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        first, second = (
+            mask[tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, mask.shape, strict=True))]
+            for mask in self.masks
+        )
+        return first | second
+
+
+def read(path: str) -> Dataset:
+    if storage.read_bytes(path, 0, 3) == b"CDF":
+        raise ValueError("it is in netCDF's classic format, so convert it with `nccopy -k nc4`")
+    with files.opened(path) as file:
+        if "ImarisDataSet" in file.attrs or "DataSet/ResolutionLevel 0" in file:
+            return imaris.read(path)
+        members = dict(files.members(file))
+        if netcdf.is_netcdf(path, file, members):
+            return netcdf.read(path, file)
+        return _read_tree(path, file, members)
+
+
+def read_record(path: str) -> Any:
+    with files.opened(path) as file:
+        return json.loads(files.attribute(file, RECORD_KEY) or "null")
+
+
+def _read_tree(path: str, file: Any, members: dict[str, Any]) -> Dataset:
+    kind, paths = conventions.images(members)
+    # An array can have several paths.
+    distinct: dict[Any, str] = {}
+    for name in [*paths, *(name for name, node in members.items() if conventions.is_candidate(node))]:
+        distinct.setdefault(members[name], name)
+    chosen = [name for name in distinct.values() if name in paths]
+    if not chosen:
+        raise ValueError("it holds no array of numbers with two or more axes")
+    notes: list[str] = []
+    images = tuple(_image(path, file, members, name, kind, notes) for name in chosen)
+    others = [name for name in distinct.values() if name not in paths]
+    left_out = tuple(_image(path, file, members, name, kind, None) for name in others)
+    if others:
+        listed = ", ".join(others[:_NAMED]) + (", ..." if len(others) > _NAMED else "")
+        notes.append(f"not denoised, unless --series names one: {listed}")
+    used = dict.fromkeys([path, *(each for name in chosen for each in files.files_of(path, members[name]))])
+    more = len(members) > len(chosen) or set(file.attrs) - {RECORD_KEY}
+    native = {"hdf5": True, "other HDF5 members": bool(more)}
+    return Dataset(path, kind, images, tuple(used), tuple(dict.fromkeys(notes)), native, left_out)
+
+
+def _image(
+    path: str, file: Any, members: dict[str, Any], name: str, kind: str, notes: list[str] | None
+) -> Image:
+    """With no `notes`, it is an array that was not chosen, and that no mask is looked up for."""
+    node, group = members[name], members.get(name.rpartition("/")[0], file)
+    names = conventions.dimensions(node, group)
+    axes, pixels = conventions.axes(kind, names), files.source(path, node)
+    if notes is not None and node.ndim == 3 and axes and not any(names):
+        notes.append(f"the frames of {name} are taken for separate images: for a volume, give --axes ZYX")
+    stated = {
+        key: node.attrs[key] for key in (*cf.MARKERS, "scale_factor", "add_offset") if key in node.attrs
+    }
+    values, labels = cf.Values.of(stated, node.dtype), files.texts(node.attrs.get("channel_names"))
+    count = node.shape[axes.index("C")] if "C" in axes else None
+    meta = Metadata(
+        title=name,
+        steps=conventions.steps(node, group, names, axes),
+        channels=tuple(map(Channel, labels)) if len(labels) == count else (),
+        scale=values.scale,
+        offset=values.offset,
+        native={"hdf5": name},
+    )
+    mask = None if notes is None else _mask(path, members, node, notes)
+    return make_image(name, pixels, axes, meta, nodata=values.nodata, mask=mask, missing=values.missing)
+
+
+def _mask(path: str, members: dict[str, Any], node: Any, notes: list[str]) -> Source | None:
+    """NeXus keeps darks and flats among the projections, and marks a detector's dead pixels."""
+    letters, masks = "abcdefgh"[: node.ndim], []
+    wanted: dict[str, tuple[str, Shape]] = {
+        "image_key": (letters[:1], node.shape[:1] if node.ndim == 3 else ()),
+        "pixel_mask": (letters[-2:], node.shape[-2:]),
+    }
+    for name, (axes, shape) in wanted.items():
+        if (marks := conventions.beside(members, node, name)) is not None and marks.shape == shape != ():
+            masks.append(rearranged(Converted(files.source(path, marks), np.bool_), axes, letters))
+            notes.append(f"what {name} marks is copied, and not filtered")
+    return Either(masks) if len(masks) > 1 else next(iter(masks), None)

@@ -1,0 +1,123 @@
+"""One DICOM file, or the series in a folder. Only geometry and the scale of values leave the headers."""
+
+import json
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Dataset, Image, Metadata, make_image
+from tiledenoise.io.formats.medical.dicom import geometry
+from tiledenoise.io.formats.medical.dicom.frames import PIXEL_TAGS, File, Frame, Frames, discreet, parse
+from tiledenoise.io.formats.medical.dicom.geometry import Fields, Place
+from tiledenoise.io.pixels.reopen import reopenable
+from tiledenoise.io.recognition import dicom_files
+from tiledenoise.io.writer import RECORD_KEY
+from tiledenoise.tiling.missing import Missing
+
+RECORD_GROUP = 0x0099
+"""The private group whose block, under our name, holds the record."""
+_PARALLEL = 0.01
+_CONTRAST = ("SeriesInstanceUID", "ImageType", "FrameType", "EchoNumbers", "EffectiveEchoTime")
+
+
+def read(path: str) -> Dataset:
+    return reopenable(_read, path)
+
+
+def _read(path: str) -> Dataset:
+    is_folder, notes = storage.is_folder(path), []
+    paths = dicom_files(path) if is_folder else [path]
+    alike: dict[Hashable, list[list[tuple[Frame, Place]]]] = defaultdict(list)
+    for each in paths:
+        with discreet(each):
+            for kind, frame, place in _frames(each):
+                members = next((m for m in alike[kind] if _is_parallel(m[0][1], place)), [])
+                if not members:
+                    alike[kind].append(members)
+                members.append((frame, place))
+    groups = [members for by_direction in alike.values() for members in by_direction]
+    if not groups:
+        raise ValueError("it holds no pixels: it is truncated, or is a report, a plan or the like")
+    if left := len(paths) - len({frame.file for members in groups for frame, _ in members}):
+        notes.append(f"{left} of the files hold no image, and are left out")
+    images = tuple(_image(path, str(number), members, notes) for number, members in enumerate(groups))
+    return Dataset(path, "DICOM", images, (path,), tuple(dict.fromkeys(notes)), {"DICOM fields": True})
+
+
+def _is_parallel(one: Place, other: Place) -> bool:
+    pairs = zip(one.directions, other.directions, strict=False)
+    return bool(one.directions) == bool(other.directions) and all(abs(a - b) < _PARALLEL for a, b in pairs)
+
+
+def _frames(path: str) -> Iterator[tuple[Hashable, Frame, Place]]:
+    """Each with what frames must have in common to be filtered together."""
+    header, shown = parse(path, defer_size=None if storage.is_url(path) else 1 << 16), storage.redact(path)
+    tag = next((tag for tag in PIXEL_TAGS if tag in header), None)
+    if tag is None:
+        stated = header.file_meta.get("MediaStorageSOPClassUID")
+        if "Rows" in header or not stated or "Image Storage" in stated.name:
+            raise ValueError(f"{shown} is truncated or is not DICOM: it has no pixel data")
+        return
+    if header.get("Modality") == "SEG":
+        raise ValueError(f"{shown} is a segmentation: an average of classes has no meaning")
+    file = File(path, header, tag)
+    if file.count > 1 and "TotalPixelMatrixRows" in header:
+        raise ValueError(f"{shown} is a slide in tiles, which is not read from DICOM: convert it to OME-TIFF")
+    for number in range(file.count):
+        fields = Fields(header, number)
+        place = geometry.place(header, fields, number, file.count)
+        scale = fields.number("RescaleSlope", "DoseGridScaling") or 1.0
+        frame = Frame(file, number, scale, fields.number("RescaleIntercept"), _padding(header, file.dtype))
+        apart = path if file.count > 1 and "ConcatenationUID" not in header else None
+        stored = (file.shape, file.dtype, header.PhotometricInterpretation, place.spacing)
+        yield (apart, stored, *(str(fields.get(keyword)) for keyword in _CONTRAST)), frame, place
+
+
+def _padding(header: Any, dtype: np.dtype) -> tuple[int, int] | None:
+    """Some scanners state a negative value as its unsigned bits."""
+    stated = [header.get(keyword) for keyword in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
+    ends = np.array([end for end in stated if isinstance(end, int)], np.int64).astype(dtype).tolist()
+    return (min(ends), max(ends)) if ends and isinstance(stated[0], int) else None
+
+
+def _image(path: str, name: str, members: Sequence[tuple[Frame, Place]], notes: list[str]) -> Image:
+    stacking = geometry.stack([place for _, place in members], notes)
+    frames = [members[index][0] for index in stacking.order]
+    pixels, first = Frames(path, frames, stacking.leading), frames[0]
+    axes = stacking.axes + "YXS"[: len(pixels.shape) - len(stacking.axes)]
+    inverted = first.file.options["photometric_interpretation"] == "MONOCHROME1"
+    if pixels.physical:
+        notes.append("the frames differ in their scale, so they are denoised as real physical values")
+    meta = Metadata(
+        steps=stacking.steps,
+        photometric="rgb" if "S" in axes else "miniswhite" if inverted else "minisblack",
+        scale=1.0 if pixels.physical else first.scale,
+        offset=0.0 if pixels.physical else first.offset,
+        vendor={"NIfTI affine": json.dumps(stacking.affine)} if stacking.affine else {},
+        native={"dicom": pixels},
+    )
+    padding = None if pixels.physical else first.padding
+    nodata, missing = (padding[0], _range(*padding, pixels)) if padding else (None, None)
+    image = make_image(name, pixels, axes, meta, nodata=nodata, missing=missing)
+    return replace(image, guessed="" if stacking.affine else "Z")
+
+
+def _range(low: int, high: int, pixels: Frames) -> Missing:
+    """A range of padding values lies at one end of the image's own."""
+    if high - low < 8:
+        return Missing(tuple(range(low + 1, high + 1)))
+    top = 2 ** (pixels.frames[0].file.options["bits_stored"] - (pixels.dtype.kind == "i"))
+    return Missing(low=high + 1) if low + high < top else Missing(high=low - 1)
+
+
+def read_record(path: str) -> Any:
+    path = dicom_files(path, 1)[0] if storage.is_folder(path) else path
+    with discreet(path):
+        header = parse(path, stop_before_pixels=True)
+        if RECORD_KEY not in header.private_creators(RECORD_GROUP):
+            return None
+        return json.loads(header.private_block(RECORD_GROUP, RECORD_KEY)[0].value)

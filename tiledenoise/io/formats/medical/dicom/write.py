@@ -1,0 +1,168 @@
+"""DICOM targets: each file of the source again, as a derived image in a new series."""
+
+import json
+import math
+import uuid
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom import uid
+
+from tiledenoise.io import storage
+from tiledenoise.io.formats.medical.dicom.frames import File, Frame, Frames, discreet, parse
+from tiledenoise.io.formats.medical.dicom.read import RECORD_GROUP
+from tiledenoise.io.pixels.regions import whole
+from tiledenoise.io.writer import RECORD_KEY, Output, Writer
+from tiledenoise.tiling.raster import Region, Source
+from tiledenoise.version import __version__
+
+_MOST_BYTES = 2**32 - 2
+_STALE = (
+    "SmallestImagePixelValue",
+    "LargestImagePixelValue",
+    "SmallestPixelValueInSeries",
+    "LargestPixelValueInSeries",
+    "ExtendedOffsetTable",
+    "ExtendedOffsetTableLengths",
+    "EncapsulatedPixelDataValueTotalLength",
+    "IconImageSequence",
+    "MACParametersSequence",
+)
+_PALETTE = slice(0x00281100, 0x00281300)
+Denoised = dict[int, tuple[Frame, Source, Region, bool]]
+"""By frame number: the frame, its image's result and its region there, and whether values are physical."""
+
+
+class DicomWriter(Writer):
+    name = "DICOM"
+    keeps = frozenset({"pixel size", "nodata value"})
+
+    def check(self) -> None:
+        if self.dataset.kind != "DICOM":
+            self.refuse("needs the patient and study of a DICOM source", "write .nii.gz or .ome.tif instead")
+        for image, dtype in zip(self.dataset.images, self.dtypes, strict=True):
+            pixels = image.meta.native["dicom"]
+            if dtype != pixels.dtype:
+                self.refuse("keeps the source's type", "leave --dtype out, or write .nii.gz")
+            size = (
+                math.prod(pixels.chunks)
+                * (pixels.frames[0].file.dtype if pixels.physical else dtype).itemsize
+            )
+            if max(frame.file.count for frame in pixels.frames) * size > _MOST_BYTES:
+                self.refuse("holds at most 4 GiB of uncompressed pixels in a file", "write .nii.gz instead")
+
+    def write(self, output: Output) -> None:
+        files: dict[File, Denoised] = defaultdict(dict)
+        for image, result in zip(self.dataset.images, output.results, strict=True):
+            pixels: Frames = image.meta.native["dicom"]
+            for frame, index in zip(pixels.frames, np.ndindex(pixels.leading), strict=True):
+                region = (*(slice(i, i + 1) for i in index), *whole(pixels.shape[len(index) :]))
+                files[frame.file][frame.number] = (frame, result, region, pixels.physical)
+        is_series, values = storage.is_folder(self.dataset.source), Path(output.scratch, "values")
+        storage.make_folder(values.parent)
+        for file, denoised in files.items():
+            target = Path(output.path, storage.name(file.path)) if is_series else Path(output.path)
+            storage.make_folder(target.parent)
+            with values.open("wb") as stream:
+                for number in range(file.count):
+                    stored = _stored(*denoised[number]) if number in denoised else file.frame(number)
+                    stream.write(np.ascontiguousarray(stored, stored.dtype.newbyteorder("<")).data)
+                stream.write(bytes(stream.tell() % 2))
+            with discreet(file.path), values.open("rb") as stream:
+                header = _header(file)
+                _mark_derived(header, output, is_series)
+                keyword = file.options["pixel_keyword"]
+                kinds = {"PixelData": "OW" if header.BitsAllocated > 8 else "OB", "FloatPixelData": "OF"}
+                header.add_new(keyword, kinds.get(keyword, "OD"), stream)
+                pydicom.dcmwrite(target, header, enforce_file_format=True)
+        values.unlink()
+
+
+def _stored(frame: Frame, result: Source, region: Region, physical: bool) -> np.ndarray:
+    """A denoised frame in the file's own scale and number of bits."""
+    file, values = frame.file, np.asarray(result[region])
+    if file.colours is not None:
+        return values
+    values = values.reshape(file.shape)
+    if physical:
+        values = (values.astype(float) - frame.offset) / frame.scale
+        original, values = file.frame(frame.number), values if file.dtype.kind == "f" else np.rint(values)
+        values = np.where(frame.is_padding(original) | frame.is_padding(values), original, values)
+    if file.dtype.kind != "f":
+        top = 2 ** (file.options["bits_stored"] - (signed := file.dtype.kind == "i"))
+        values = np.clip(values, -top * signed, top - 1)
+    return values.astype(file.dtype)
+
+
+def _header(file: File) -> Any:
+    """The source's, for uncompressed pixels in little-endian order."""
+    header = parse(file.path, stop_before_pixels=True)
+    if not file.syntax.is_little_endian:
+        header = _little_endian(header)
+    header.preamble, header.file_meta = None, pydicom.FileMetaDataset()
+    header.file_meta.TransferSyntaxUID = (
+        file.syntax if file.syntax.is_implicit_VR else uid.ExplicitVRLittleEndian
+    )
+    for keyword in _STALE:
+        header.pop(keyword, None)
+    if file.colours is not None:
+        del header[_PALETTE]
+        header.BitsAllocated = header.BitsStored = 8 * file.colours.itemsize
+        header.SamplesPerPixel, header.HighBit = 3, header.BitsStored - 1
+    if header.SamplesPerPixel == 3:
+        header.PhotometricInterpretation, header.PlanarConfiguration = "RGB", 0
+    if file.syntax in (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit):
+        header.LossyImageCompression = "01"
+    return header
+
+
+def _little_endian(header: Any) -> Any:
+    """pydicom turns numbers around, but not the words of tables and overlays."""
+    turned = pydicom.Dataset()
+    for element in header:
+        if element.VR == "SQ":
+            element.value = [_little_endian(item) for item in element.value]
+        elif (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}.get(element.VR)) and element.value:
+            element.value = np.frombuffer(element.value, f"u{size}").byteswap().tobytes()
+        turned.add(element)
+    return turned
+
+
+def _new_uid(*parts: Any) -> str:
+    """The same for the same result, so that a resumed or repeated run makes the same files."""
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, json.dumps([__version__, *parts], sort_keys=True)).int}"
+
+
+def _mark_derived(header: Any, output: Output, is_series: bool) -> None:
+    record, origin = output.record, pydicom.Dataset()
+    origin.ReferencedSOPClassUID, origin.ReferencedSOPInstanceUID = header.SOPClassUID, header.SOPInstanceUID
+    header.SOPInstanceUID = _new_uid(header.SOPInstanceUID, record.get("id"))
+    # Files that are denoised one by one with the same settings stay one series.
+    settings = record.get("id" if is_series else "settings")
+    header.SeriesInstanceUID = _new_uid("series", header.get("SeriesInstanceUID"), settings)
+    if header.get("ConcatenationUID"):
+        header.ConcatenationUID = _new_uid(header.ConcatenationUID, settings)
+    header.SeriesDescription = f"{str(header.get('SeriesDescription') or '')[:55]} denoised".strip()
+    groups = [
+        item for key in ("Shared", "PerFrame") for item in header.get(f"{key}FunctionalGroupsSequence", ())
+    ]
+    # An enhanced image stays PRIMARY, and repeats its type for the frames.
+    header.ImageType = ["DERIVED", "PRIMARY" if groups else "SECONDARY", *_values(header, "ImageType")[2:]]
+    for item in (
+        item for group in groups for element in group if element.VR == "SQ" for item in element.value
+    ):
+        if "FrameType" in item:
+            item.FrameType = ["DERIVED", *_values(item, "FrameType")[1:]]
+    method = record.get("method", "")
+    header.DerivationDescription = f"Denoised by tiledenoise {__version__} ({method}). Not for diagnosis."
+    if not groups:
+        header.SourceImageSequence = [origin]
+    header.private_block(RECORD_GROUP, RECORD_KEY, create=True).add_new(0, "UT", output.record_text)
+
+
+def _values(item: Any, keyword: str) -> list[str]:
+    value = item.get(keyword) or []
+    return [value] if isinstance(value, str) else list(value)

@@ -1,0 +1,1 @@
+"""What microscopes and their software write. Results go to OME-TIFF and OME-Zarr."""

@@ -1,0 +1,195 @@
+"""Zeiss CZI, through pylibCZIrw. Each scene is an image, with its mosaic's tiles put together."""
+
+import contextlib
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from pylibCZIrw import czi
+
+from tiledenoise.io import storage
+from tiledenoise.io.dataset import Channel, Dataset, Image, Metadata
+from tiledenoise.io.formats.microscopy import fields
+from tiledenoise.io.limits import check_image
+from tiledenoise.io.pixels import cache
+from tiledenoise.io.pixels.regions import extent
+from tiledenoise.io.pixels.reopen import reopenable
+from tiledenoise.io.pixels.sources import Pixels, decoding
+from tiledenoise.tiling.raster import Region
+
+_TYPES = {
+    "Gray8": "u1",
+    "Gray16": "u2",
+    "Gray32Float": "f4",
+    "Bgr24": "u1",
+    "Bgr48": "u2",
+    "Bgr96Float": "f4",
+}
+_PLANES = "BVIRHTCZ"
+"""Block, view, illumination, rotation and phase, and then what OME has too."""
+
+
+class Tile(NamedTuple):
+    plane: tuple[int, ...]
+    box: tuple[int, int, int, int]
+    """Top, left, bottom and right."""
+
+
+class Scene(Pixels):
+    """The planes of a scene that have one pixel type, over the rectangle that their tiles span."""
+
+    def __init__(self, path: str, reader: Any, scene: int | None, kind: str, tiles: Sequence[Tile]) -> None:
+        self.path, self.reader, self.scene, self.kind = path, reader, scene, kind
+        self.planes = [sorted(set(along)) for along in zip(*(tile.plane for tile in tiles), strict=True)]
+        boxes, samples = np.array([tile.box for tile in tiles]), 3 if kind.startswith("Bgr") else 1
+        self.top, self.left = boxes[:, :2].min(axis=0).tolist()
+        size = boxes[:, 2:].max(axis=0) - (self.top, self.left)
+        chunks = (*[1] * len(_PLANES), *(boxes[:, 2:] - boxes[:, :2]).max(axis=0), samples)
+        super().__init__((*map(len, self.planes), *size, samples), _TYPES[kind], chunks)
+
+    def planes_in(self, region: Region) -> Iterator[tuple[int, ...]]:
+        return itertools.product(*(along[part] for along, part in zip(self.planes, region, strict=False)))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        (height, width, samples), (rows, columns, colours) = extent(region)[-3:], region[-3:]
+        area, planes = (
+            (self.left + columns.start, self.top + rows.start, width, height),
+            [*self.planes_in(region)],
+        )
+        result = np.empty((len(planes), height, width, samples), self.dtype)
+        with decoding(self.path):
+            for position, plane in enumerate(planes):
+                place = dict(zip(_PLANES, plane, strict=True))
+                values = self.reader.read(area, place, self.scene, pixel_type=self.kind)
+                result[position] = values[..., ::-1][..., colours]
+        return result.reshape(extent(region))
+
+
+class Gaps(Pixels):
+    """Where no tile was acquired."""
+
+    def __init__(self, scene: Scene, boxes: dict[tuple[int, ...], np.ndarray], alike: bool) -> None:
+        self.scene, self.boxes = scene, boxes
+        planes = [1] * len(_PLANES) if alike else scene.shape[:-3]
+        super().__init__((*planes, *scene.shape[-3:-1], 1), bool, [1] * len(scene.shape))
+
+    def __getitem__(self, region: Region, /) -> np.ndarray:
+        size, planes = extent(region)[-3:-1], [*self.scene.planes_in(region)]
+        corner = (self.scene.top + region[-3].start, self.scene.left + region[-2].start)
+        result = np.ones((len(planes), *size), bool)
+        for gaps, plane in zip(result, planes, strict=True):
+            boxes = np.clip(self.boxes.get(plane, np.empty((0, 4), int)) - corner * 2, 0, size * 2)
+            for top, left, bottom, right in boxes[(boxes[:, 2:] > boxes[:, :2]).all(axis=1)]:
+                gaps[top:bottom, left:right] = False
+        return result.reshape(extent(region))
+
+
+def _covers(boxes: np.ndarray, scene: Scene) -> bool:
+    """Whether in each band of rows between the tiles' edges, the tiles join up from left to right."""
+    bottom, right = scene.top + scene.shape[-3], scene.left + scene.shape[-2]
+    boxes = boxes[np.argsort(boxes[:, 1])]
+    for row in {scene.top, *boxes[:, 2].tolist()} - {bottom}:
+        across = boxes[(boxes[:, 0] <= row) & (row < boxes[:, 2])]
+        reached = np.maximum.accumulate([scene.left, *across[:, 3]])
+        if reached[-1] < right or (across[:, 1] > reached[:-1]).any():
+            return False
+    return True
+
+
+def _gaps(scene: Scene, tiles: Sequence[Tile]) -> Gaps | None:
+    by_plane = defaultdict(set)
+    for tile in tiles:
+        by_plane[tile.plane].add(tile.box)
+    layouts = {frozenset(boxes) for boxes in by_plane.values()}
+    complete = len(by_plane) == np.prod(scene.shape[:-3])
+    if complete and all(_covers(np.array([*layout]), scene) for layout in layouts):
+        return None
+    boxes = {plane: np.array([*own]) for plane, own in by_plane.items()}
+    return Gaps(scene, boxes, alike=complete and len(layouts) == 1)
+
+
+def read(path: str) -> Dataset:
+    return reopenable(_read, path)
+
+
+def _read(path: str) -> Dataset:
+    if storage.is_url(path):
+        raise ValueError("CZI is read only from a disk, so copy it to one")
+    # The library keeps decoded tiles, for the next region needs most of them again.
+    options = czi.CacheOptions(max_memory_usage=cache.CACHE_BYTES)
+    try:
+        reader = czi.CziReader(path, cache_options=options)
+        text = reader.raw_metadata
+    except RuntimeError as error:
+        raise ValueError(f"it is truncated or damaged ({error})") from None
+    scenes, reduced = defaultdict(list), set()
+
+    def collect(_: int, block: Any) -> bool:
+        place, area = block.coordinate.to_dict(), block.logicalRect
+        if (area.w, area.h) != (block.physicalSize.w, block.physicalSize.h):
+            reduced.add(round(np.log2(area.w / max(1, block.physicalSize.w))))
+        else:
+            box = (area.y, area.x, area.y + area.h, area.x + area.w)
+            tile = Tile(tuple(place.get(axis, 0) for axis in _PLANES), box)
+            scenes[place.get("S", -1), block.pixelType.name].append(tile)
+        return True
+
+    reader.enumerate_subblocks(collect)
+    root = ElementTree.fromstring(text or "<a/>")
+    images: list[Image] = []
+    notes = []
+    for (number, kind), tiles in sorted(scenes.items()):
+        if kind not in _TYPES:
+            raise ValueError(f"its pixels are of the type {kind}, and {', '.join(_TYPES)} are read")
+        scene = Scene(path, reader, None if number < 0 else number, kind, tiles)
+        check_image(path, scene.shape, scene.dtype)
+        gaps = _gaps(scene, tiles)
+        meta = _metadata(root, text, scene, 1 + len(reduced))
+        images += fields.images(scene, f"{_PLANES}YXS", meta, mask=gaps)
+        notes += ["where no tile was acquired, pixels count as missing and stay 0"] if gaps else []
+    return Dataset(path, "CZI", fields.numbered(images), (path,), tuple(notes[:1]))
+
+
+def _number(text: str | None, factor: float = 1) -> float | None:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(text) * factor  # type: ignore[arg-type]
+    return None
+
+
+def _metadata(root: ElementTree.Element, text: str, pixels: Scene, levels: int) -> Metadata:
+    dimensions = "Metadata/Information/Image/Dimensions"
+    sizes = {
+        a: _number(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value"), 1e6) for a in "ZYX"
+    }
+    seconds = _number(root.findtext(f"{dimensions}/T/Positions/Interval/Increment"))
+    if len(times := (root.findtext(f"{dimensions}/T/Positions/List/Offsets") or "").split()) > 1:
+        seconds = seconds or float(np.median(np.diff([_number(time) or 0 for time in times])))
+    stated = root.findall(f"{dimensions}/Channels/Channel")
+    shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
+    channels = [_channel([*shown[c : c + 1], *stated[c : c + 1]]) for c in pixels.planes[_PLANES.index("C")]]
+    scene = root.find(f"{dimensions}/S/Scenes/Scene[@Index='{pixels.scene or 0}']")
+    return Metadata(
+        title="" if scene is None else scene.get("Name", ""),
+        steps=fields.steps(seconds, **sizes),
+        channels=tuple(channels) if any(map(any, channels)) else (),
+        levels=levels,
+        magnification=_number(root.findtext("Metadata/Information/Instrument//NominalMagnification")),
+        position={} if scene is None else _position(scene),
+        vendor={"CZI": text} if text else {},
+    )
+
+
+def _channel(elements: Sequence[ElementTree.Element]) -> Channel:
+    names = (element.get("Name") for element in reversed(elements))
+    colours = (element.findtext("Color") for element in elements)
+    return Channel(next(filter(None, names), ""), next(filter(None, colours), "").strip()[-6:].upper())
+
+
+def _position(scene: ElementTree.Element) -> dict[str, float]:
+    first = scene.find("Positions/Position")
+    stated = {} if first is None else dict(first.attrib)
+    stated |= zip("XY", filter(None, (scene.findtext("CenterPosition") or "").split(",")), strict=False)
+    return {axis: value for axis in "ZYX" if (value := _number(stated.get(axis))) is not None}
