@@ -18,10 +18,10 @@ _PLACES = (0.5, 0.3, 0.7, 0.1, 0.9)
 _EDGE = 384
 _CELLS = (4, 16)
 """The scales at which planes are compared, in pixels."""
-_ALIKE = 0.25
+_ALIKE = 0.4
 """Planes of a volume share more than this part of their edges, and unrelated pictures about none."""
 _ROUGH = 1.5
-"""Along a last axis of bands, neighbours differ this many times more than along the other axes."""
+"""Along a last axis of channels, neighbours differ this many times more than along the other axes."""
 
 
 def checked(raster: Raster, guessed: str, is_file: bool = False) -> tuple[str, list[str]]:
@@ -32,11 +32,10 @@ def checked(raster: Raster, guessed: str, is_file: bool = False) -> tuple[str, l
         return axes, []
     if guessed == axes == "ZYX" and shape[2] < min(shape[:2]):
         pairs = _pairs(replace(raster, axes="YXZ"))
-        if _is_rough(pairs):
-            kind = "separate channels" if _is_unalike(pairs) else "bands of one picture"
-            return "YXC" if _is_unalike(pairs) else "YXS", [
-                f"the last axis of the shape {shape} is taken for {kind}, as its values do not run on "
-                f"from one to the next: for a volume, give {option}ZYX"
+        if _is_rough(pairs) or _is_unalike(pairs):
+            return "YXC", [
+                f"the last axis of the shape {shape} is taken for channels, as its values do not run on from "
+                f"one to the next: give {option}YXS for bands of one scene, or {option}ZYX for a volume"
             ]
         if 4 * shape[2] <= min(shape[:2]):
             return axes, [
