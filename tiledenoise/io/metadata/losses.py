@@ -60,7 +60,7 @@ _NAMES = {
     "scanimage": "ScanImage header",
 }
 _OWN_RULES = {"title", "steps", "channels", "photometric", "dpi", "geo", "scale", "offset", "native"}
-_MOST_NAMES = 6
+_MOST_NAMES, _LONG_TEXT = 6, 400
 
 
 def lost(source: Dataset, result: Dataset) -> list[str]:
@@ -102,7 +102,8 @@ def _same(before: Any, after: Any) -> bool:
     if isinstance(before, float) and isinstance(after, int | float):
         return math.isclose(before, after, rel_tol=1e-3)  # Formats round: PNG to whole pixels per metre.
     if isinstance(before, str) and isinstance(after, str):
-        return before.strip() in after
+        # A long text is a header, which its own format's writer brings up to date.
+        return before.strip() in after or _LONG_TEXT < len(before) < 2 * len(after)
     return bool(before == after)
 
 

@@ -43,15 +43,14 @@ def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str
     units = {axis: _text(variables[coordinates[axis]].attributes.get("units")) for axis in steps}
     if any(units.values()) and any(step.unit not in METRES for step in steps.values()):
         steps.pop("Z", None)  # metres of depth cannot be compared with degrees
+    unused = [other for other in variable.dimensions if other not in {coordinates[axis] for axis in steps}]
     meta = Metadata(
         title=name,
         steps=steps,
         scale=values.scale,
         offset=values.offset,
         geo=_location(variable, variables, steps, units.get("X", "")),
-        native={
-            "coordinates": [other for other in variable.dimensions if other in variables and other != name]
-        },
+        native={"coordinates": [other for other in unused if other in variables and other != name]},
     )
     if meta.geo:
         bands = math.prod(n for axis, n in zip(axes, variable.shape, strict=False) if axis not in "YX")

@@ -39,7 +39,9 @@ def read(path: str) -> Dataset:
 
 def _native(tree: Tree, kind: str, images: list[Image]) -> dict[str, Any]:
     used = {level for image in images for level in image.meta.native["levels"]}
-    coordinates = {name for image in images for name in image.meta.native.get("coordinates", ())}
+    coordinates = {
+        child(parent(name), other or "") for name in used for other in tree.nodes[name].dimensions or ()
+    }
     others = [
         name
         for name, node in tree.nodes.items()
