@@ -1,104 +1,22 @@
-"""Collaborative filtering: groups of similar 8x8 patches are denoised together, in rounds.
+"""Collaborative filtering: groups of similar patches are denoised together, in rounds.
 
-Non-local means gives the first estimate. Each round then matches patches, filters the groups by one or two
-rules, and moves the estimate towards what they find. The rules err in different ways, so their blend is
-better than any of them.
+Non-local means gives the first estimate. An image has 8x8 patches, and a volume 4x4x4 cubes. Frames, and
+planes that lie far apart, have 8x8 patches that are matched in their neighbours too.
 """
 
-from collections import Counter
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from tiledenoise import kernels
-from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
+from tiledenoise.filter import Filter, ImageInfo
 from tiledenoise.methods import nlm
 from tiledenoise.methods.base import Method, Options
-from tiledenoise.methods.samples import mixed, sample_basis
+from tiledenoise.methods.rounds import Collaborative, CollaborativeStack, Round, Rule, Variances
 
 
 class CollaborativeOptions(Options):
     effort: Literal["fast", "balanced", "best"] = Field("balanced", description="How much time to spend.")
-
-
-class Rule(NamedTuple):
-    name: str
-    size: int
-    """The patches in a group."""
-    factor: float
-    """On the noise's variance."""
-    step: float
-    """How far the estimate moves towards this rule's result."""
-
-
-class Round(NamedTuple):
-    rules: tuple[Rule, ...]
-    radius: int
-    every: int
-    """One in this many of the patches on a 4-pixel grid leads a group."""
-    match_noisy: bool = False
-    """Match on the noisy image, so that the round's errors are independent of the estimate's."""
-    noise: float = 1.0
-    """The share of the removed noise that is put back to make the round's input."""
-
-    @property
-    def reach(self) -> Triple:
-        return (0, 2 * self.radius + 6, 2 * self.radius + 6)
-
-
-class Collaborative(Filter):
-    pilot: AnyFilter
-    rounds: tuple[Round, ...]
-    image: tuple[int, int]
-    variances: tuple[tuple[float, ...], ...]
-    """For luminance and each chrominance, the noise's variance in the 64 coefficients of a patch's DCT."""
-
-    @property
-    def halo(self) -> Triple:
-        return added(self.pilot.halo, *(each.reach for each in self.rounds))
-
-    @property
-    def buffers(self) -> float:
-        return 10
-
-    def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
-        basis = sample_basis(len(tile))
-        corner = _moved(origin, added(*(each.reach for each in self.rounds)), -1)
-        estimate = mixed(basis, self.pilot(tile, corner, tally))
-        noisy = mixed(basis, crop(tile, self.pilot.halo))
-        for number, each in enumerate(self.rounds):
-            shift = 3 * number % 4  # each round has its own lattice
-            grid = kernels.groups.matching.Grid.of(
-                noisy.shape[2:], corner[1:], self.image, each.every, each.radius, shift
-            )
-            estimate = np.ascontiguousarray(crop(self._round(each, grid, noisy, estimate), each.reach))
-            noisy, corner = np.ascontiguousarray(crop(noisy, each.reach)), _moved(corner, each.reach, 1)
-        return estimate if len(tile) == 1 else crop(tile, self.halo) + mixed(basis.T, estimate - noisy)
-
-    def _round(self, each: Round, grid: Any, noisy: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-        guide, points = (noisy, 16) if each.match_noisy else (estimate, 4)
-        matches = kernels.groups.matching.match(
-            guide[0, 0], grid, max(rule.size for rule in each.rules), points
-        )
-        result = estimate.copy()
-        for plane, pilot, out, variances in zip(
-            noisy[:, 0], estimate[:, 0], result[:, 0], self.variances, strict=True
-        ):
-            removed = (plane - pilot) * np.float32(each.noise)
-            source, table = pilot + removed, np.reshape(variances, (8, 8))
-            for name, size, factor, step in each.rules:
-                noise = kernels.groups.filtering.find_noise(
-                    name, size, factor * each.noise**2, source, pilot, grid, matches, table
-                )
-                noise -= removed
-                noise *= np.float32(step)
-                out -= noise
-        return result
-
-
-def _moved(place: Triple, by: Triple, times: int) -> Triple:
-    return added(place, (times * by[0], times * by[1], times * by[2]))
 
 
 _ROUNDS = {
@@ -125,24 +43,108 @@ _ROUNDS = {
 }
 
 
+# A volume's neighbourhood holds many more patches than an image's, so a far smaller window finds enough.
+_CUBES = {
+    "fast": (
+        Round((Rule("threshold", 16, 8, 1),), radius=2, every=40, match_noisy=True),
+        Round((Rule("ridge", 64, 1.0, 1),), radius=3, every=72),
+    ),
+    "balanced": (
+        Round((Rule("threshold", 32, 8, 1),), radius=2, every=48, match_noisy=True),
+        Round((Rule("ridge", 32, 0.9, 1),), radius=2, every=48),
+        Round((Rule("ridge", 64, 1.5, 1.28),), radius=4, every=56, noise=0.5),
+    ),
+    "best": (
+        Round((Rule("threshold", 32, 8, 1),), radius=3, every=24, match_noisy=True),
+        Round((Rule("wiener", 32, 0.7, 0.3), Rule("ridge", 48, 0.9, 0.7)), radius=3, every=32),
+        Round((Rule("ridge", 64, 1.5, 1.28),), radius=4, every=24, noise=0.5),
+    ),
+    # The two steps of BM4D (Maggioni, Katkovnik, Egiazarian and Foi).
+    "paper": (
+        Round((Rule("threshold", 16, 2.7**2, 1),), radius=4, every=27, match_noisy=True),
+        Round((Rule("wiener", 32, 1, 1),), radius=4, every=27),
+    ),
+}
+_SQUARES = {
+    "fast": (
+        Round((Rule("threshold", 8, 7.5, 1),), radius=8, every=2, match_noisy=True),
+        Round((Rule("ridge", 32, 0.8, 1.05),), radius=8, every=3),
+    ),
+    "balanced": (
+        Round((Rule("threshold", 16, 7.5, 1),), radius=12, every=2, match_noisy=True),
+        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 32, 1.0, 0.53)), radius=12, every=3),
+        Round((Rule("ridge", 64, 1.55, 1.3),), radius=12, every=3, noise=0.45),
+    ),
+    "best": (
+        Round((Rule("threshold", 16, 7.5, 1),), radius=16, every=1, match_noisy=True),
+        Round((Rule("wiener", 32, 0.7, 0.4), Rule("ridge", 48, 1.0, 0.53)), radius=16, every=2),
+        Round((Rule("ridge", 64, 1.55, 1.3),), radius=16, every=1, noise=0.45),
+    ),
+    "paper": _ROUNDS["paper"],
+}
+_WIDEST_FOR_CUBES = 12
+
+
 def tune(options: CollaborativeOptions, info: ImageInfo) -> Filter:
     first = nlm.NlmOptions(strength=options.factor, patch_radius=options.patch_radius)
     # A signal has no 8x8 patches. A halved copy gets less effort, which keeps its reach within the halo.
-    if info.ndim == 1 or info.halvings > (options.effort != "fast"):
+    line = info.ndim == 1 or (info.ndim == 3 and info.shape[1] == 1)
+    if line or info.halvings > (options.effort != "fast" and info.ndim == 2):
         return nlm.tune(first.model_copy(update={"search_radius": options.search_radius}), info)
-    table = info.variances(8)
-    # Correlated noise has fewer degrees of freedom in a patch, so more of it passes for signal in a pilot.
-    crowding = float((table[0] ** 2).mean() / max(table[0].mean() ** 2, 1e-30)) ** 0.35
-    # A pilot should keep detail, at the price of some noise: later rounds cannot restore it.
-    pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), info)
+    effort = "fast" if info.halvings else "paper" if options.paper else options.effort
+    squares, cubes = _variances(info)
     rounds = []
-    for each in _ROUNDS["fast" if info.halvings else "paper" if options.paper else options.effort]:
-        radius = each.radius if options.search_radius is None else max(-(-options.search_radius // 4) * 4, 8)
+    for each in _ROUNDS[effort] if info.ndim == 2 else _stack_rounds(effort, info):
+        if (radius := options.search_radius) is not None and each.cubes:
+            radius = min(max(radius, 2), _WIDEST_FOR_CUBES)
+            each = each._replace(radius=radius, depth=each.depth if info.frames else radius)
+        elif radius is not None:
+            each = each._replace(radius=max(-(-radius // 4) * 4, 8))
+        # Correlated noise has fewer degrees of freedom in a patch, so more of it passes for signal.
+        table = np.array((cubes if each.cubes else squares)[0])
+        crowding = float((table**2).mean() / max(table.mean() ** 2, 1e-30)) ** 0.35
         factors = (min(max(rule.factor * options.factor**2 * crowding, 1e-9), 1e9) for rule in each.rules)
         rules = tuple(rule._replace(factor=factor) for rule, factor in zip(each.rules, factors, strict=True))
-        rounds.append(each._replace(rules=rules, radius=radius))
-    variances = tuple(map(tuple, table.reshape(-1, 64).tolist()))
-    return Collaborative(pilot=pilot, rounds=tuple(rounds), image=info.shape[1:], variances=variances)
+        rounds.append(each._replace(rules=rules))
+    if info.ndim == 3:
+        return CollaborativeStack(
+            rounds=tuple(rounds), image=info.shape, variances=squares, cube_variances=cubes
+        )
+    # A pilot should keep detail, at the price of some noise: later rounds cannot restore it.
+    pilot = nlm.tune(first.model_copy(update={"search_radius": 4, "strength": 0.9 * options.factor}), info)
+    return Collaborative(pilot=pilot, rounds=tuple(rounds), image=info.shape[1:], variances=squares)
 
 
-METHOD = Method("Groups of similar patches filtered together: the best quality.", CollaborativeOptions, tune)
+def _variances(info: ImageInfo) -> tuple[Variances, Variances]:
+    """Those of a square and of a cube."""
+    along_z = np.ones(4) if info.spectrum is None else info.spectrum.depth_variances(4)
+    tables = info.variances(8), info.variances(4)[:, None] * along_z[:, None, None]
+    squares, cubes = (tuple(map(tuple, table.reshape(-1, 64).tolist())) for table in tables)
+    return squares, cubes
+
+
+def _stack_rounds(effort: str, info: ImageInfo) -> list[Round]:
+    """Cubes suit planes that are alike, and squares the others. In between, rounds of both do best."""
+    planes, step = info.shape[0], info.z_step
+    if planes < 4 or step > (1.2 if info.frames else 5):
+        kinds = "sss"
+    elif info.frames:
+        kinds = "ccs" if step < 0.7 else "css"
+    else:
+        kinds = "ccc" if step < 2 and planes >= 8 else "scs"
+    if len(_CUBES[effort]) == 2:
+        kinds = "cs" if "c" in kinds and "s" in kinds else kinds[:2]
+    return [
+        cubes._replace(cubes=True, depth=max(2 * info.frames, cubes.radius if not info.frames else 2))
+        if kind == "c"
+        else squares._replace(depth=info.frames or 1)
+        for kind, cubes, squares in zip(kinds, _CUBES[effort], _SQUARES[effort], strict=True)
+    ]
+
+
+METHOD = Method(
+    "Groups of similar patches filtered together: the best quality.",
+    CollaborativeOptions,
+    tune,
+    volumetric=True,
+)

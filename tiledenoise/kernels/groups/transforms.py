@@ -1,9 +1,10 @@
-"""Orthonormal transforms of 8x8 squares, unrolled into registers."""
+"""Orthonormal transforms of 8x8 squares and 4x4x4 cubes, unrolled into registers."""
 
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils
+from llvmlite import ir
+from numba.core import cgutils, types
 
 from tiledenoise.kernels.vector import simd
 from tiledenoise.kernels.vector.jit import inline
@@ -71,3 +72,53 @@ def dct(patch: Square) -> Square:
 @inline
 def idct(spectrum: Square) -> Square:
     return _idct_down(transposed(_idct_down(spectrum)))
+
+
+# A DCT of four values is two steps, each of which mixes a value with one other. The frequencies come out in
+# the order `FREQUENCIES`. Both steps are symmetric matrices, so the inverse is the same two in reverse.
+FREQUENCIES = (0, 2, 3, 1)
+_COS, _SIN = np.cos(np.pi / 8) / np.sqrt(2), np.sin(np.pi / 8) / np.sqrt(2)
+_STEPS = (  # for each of the four: its partner, its own factor and the partner's
+    ((3, 2, 1, 0), (1, 1, -1, -1), (1, 1, 1, 1)),
+    ((1, 0, 3, 2), (0.5, -0.5, -_COS, _COS), (0.5, 0.5, _SIN, _SIN)),
+)
+
+
+def _mix(builder: Any, own: Any, own_factors: Any, other: Any, other_factors: Any) -> Any:
+    """Emit own * own_factors + other * other_factors, lane by lane. LLVM drops factors that are all 1."""
+    a, b = (
+        ir.Constant(own.type, np.broadcast_to(np.float32(each), 16).tolist())
+        for each in (own_factors, other_factors)
+    )
+    return simd.call(builder, "fmuladd", own, a, builder.fmul(other, b))
+
+
+def _of_cube(steps: Any) -> Any:
+    @intrinsic
+    def transform(typing: Any, array: Any, index: Any) -> Any:
+        """Transform in place the 4x4x4 cube that starts at a flat index."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            floats, lanes = ir.VectorType(ir.FloatType(), 16), np.arange(16)
+            first = simd.address(context, builder, signature, args, floats)
+            places = [builder.gep(first, [cgutils.intp_t(z)]) for z in range(4)]
+            faces = [builder.load(place, align=4, typ=floats) for place in places]
+            for partner, own, other in map(np.array, steps):
+                partner = partner.astype(int)
+                faces = [_mix(builder, faces[z], own[z], faces[partner[z]], other[z]) for z in range(4)]
+                for stride in (4, 1):
+                    k = lanes // stride % 4
+                    picks = (lanes + (partner[k] - k) * stride).tolist()
+                    faces = [
+                        _mix(builder, face, own[k], simd.shuffle(builder, face, face, picks), other[k])
+                        for face in faces
+                    ]
+            for face, place in zip(faces, places, strict=True):
+                builder.store(face, place, align=4)
+
+        return types.void(array, index), generate
+
+    return transform
+
+
+dct_cube, idct_cube = _of_cube(_STEPS), _of_cube(_STEPS[::-1])

@@ -1,4 +1,4 @@
-"""Vectors of eight lanes, and 8x8 squares as tuples of eight of them."""
+"""Squares in registers: 8x8 as a tuple of eight vectors, and 4x4, the face of a cube, as one vector."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from tiledenoise.kernels.vector import simd
-from tiledenoise.kernels.vector.simd import intrinsic, octet
+from tiledenoise.kernels.vector.simd import intrinsic, octet, sixteen
 
 Square = Any
 """In annotations: a tuple of eight octets."""
 
-_FLOATS = ir.VectorType(ir.FloatType(), 8)
+_FLOATS, _QUAD = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.FloatType(), 4)
 square = types.UniTuple(octet, 8)
 
 
@@ -62,3 +62,30 @@ def transposed(typing: Any, rows: Any) -> Any:
         return context.make_tuple(builder, square, rows[0::2] + rows[1::2])
 
     return square(rows), generate
+
+
+def _quads(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    return [builder.bitcast(row, _QUAD.as_pointer()) for row in _rows(context, builder, signature, args)[:4]]
+
+
+@intrinsic
+def load_face(typing: Any, array: Any, index: Any, pitch: Any) -> Any:
+    """A 4x4 square in one vector of sixteen lanes, row after row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (
+            builder.load(row, align=4, typ=_QUAD) for row in _quads(context, builder, signature, args)
+        )
+        halves = simd.shuffle(builder, a, b, range(8)), simd.shuffle(builder, c, d, range(8))
+        return simd.shuffle(builder, *halves, range(16))
+
+    return (sixteen(array, index, pitch), generate) if simd.is_floats(array) else None
+
+
+@intrinsic
+def store_face(typing: Any, array: Any, index: Any, pitch: Any, face: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for k, place in enumerate(_quads(context, builder, signature, args)):
+            builder.store(simd.shuffle(builder, args[3], args[3], range(4 * k, 4 * k + 4)), place, align=4)
+
+    return (types.void(array, index, pitch, face), generate) if simd.is_floats(array) else None
