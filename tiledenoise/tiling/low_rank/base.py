@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from tiledenoise.filter import Filter, Triple
+from tiledenoise.filter import Filter, Triple, crop
 from tiledenoise.noise import rice
 from tiledenoise.noise.filters.hot import WithoutHotPixels
 from tiledenoise.noise.model import ChannelNoise
@@ -60,7 +60,7 @@ class Stack:
         if part.missing is not None and (flags := part.missing[chosen]).any():
             missing = flags
             np.copyto(values, 0, where=missing)
-        levels = None if part.levels is None else np.broadcast_to(part.levels, part.values.shape)[chosen]
+        levels = None if part.levels is None else part.levels[chosen]
         return cls(
             values, missing, levels, box, starting(part.origin, shape_of(part.core[1:])), noises, units
         )
@@ -138,7 +138,9 @@ class LowRank(Filter):
         if not self.hot_pixels:
             return stack.values[core]
         before = stack.values[core].copy()
-        stack.values[...] = WithoutHotPixels(inner=Filter(), ndim=self.ndim).prepared(stack.values)
+        mirrored = np.pad(stack.values, [(m, m) for m in (0, *self._mending)], "reflect")
+        mended = WithoutHotPixels(inner=Filter(), ndim=self.ndim).prepared(mirrored)
+        stack.values[...] = crop(mended, self._mending)
         if stack.missing is not None:
             np.copyto(stack.values, 0, where=stack.missing)
         tally["hot_pixels"] += int(np.count_nonzero(stack.values[core] != before))

@@ -13,6 +13,7 @@ from tiledenoise.filter import LEVELS
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
 from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
+from tiledenoise.tiling.global_steps import survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.low_rank.bands import Bands
@@ -22,7 +23,7 @@ from tiledenoise.tiling.low_rank.tuning import common_fields, single_filter
 from tiledenoise.tiling.tile.denoiser import ChannelFilter
 
 if TYPE_CHECKING:
-    from tiledenoise.tiling.global_steps.prepare import Tuner
+    from tiledenoise.tiling.global_steps.tuner import Tuner
 
 _MARGIN = 1.03
 """On the largest eigenvalue that noise gives, since the bands' noise is not known exactly."""
@@ -69,7 +70,7 @@ class Cube:
         """None if the bands are not alike, or if the options ask for a method's own formula."""
         options, spectra, noises = tuner.step.options, self._fit.spectra, tuner.channel_noise(channel)
         fitted = self._in_fit(noises)
-        if options.paper or getattr(options, "h", None) or sum(map(bool, fitted)) < 2:
+        if options.published or sum(map(bool, fitted)) < 2:
             return None
         sigmas, signals, vectors = self._components(fitted)
         if signals[: math.ceil(_FEW * len(sigmas))].sum() < _MOST_OF_THE_SIGNAL * signals.sum():
@@ -102,7 +103,18 @@ class Cube:
             **common_fields(tuner, kept),
         )
         stabilisers = tuple(units.get(band) for band in range(len(noises)))
-        return ChannelFilter(stabilisers=stabilisers, filter=bands, strength=options.factor)
+        return ChannelFilter(
+            stabilisers=stabilisers,
+            filter=bands,
+            strength=options.factor,
+            mends_hot_pixels=options.hot_pixels,
+            dither_below=None if tuner.dtype.kind == "f" else survey.few_counts(self._survey(), fitted),
+        )
+
+    def _survey(self) -> survey.Survey:
+        spectra = self._fit.spectra
+        some = np.sort(spectra.values[:: len(spectra.values) // 512 | 1], axis=0)
+        return list((spectra.centres + spectra.units * some).T)
 
     def _in_fit(self, noises: Sequence[ChannelNoise | None]) -> tuple[ChannelNoise | None, ...]:
         return tuple(noises[band] for band in self._fit.spectra.bands)

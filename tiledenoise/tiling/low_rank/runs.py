@@ -18,6 +18,7 @@ def apply_in_runs(
     denoiser: "Denoiser",
     values: np.ndarray,
     missing: np.ndarray | None,
+    levels: np.ndarray | None,
     region: Region,
     core: Region,
     out: np.ndarray,
@@ -35,8 +36,11 @@ def apply_in_runs(
 
     for run, own in layout.runs(core[time]):
         run_region = (*region[:time], run, *region[time + 1 :])
-        run_values = frames(values, region[time].start, run)
-        run_missing = None if missing is None else frames(missing, region[time].start, run)
+        run_values, run_missing, run_levels = (
+            None if each is None else frames(np.broadcast_to(each, values.shape), region[time].start, run)
+            for each in (values, missing, levels)
+        )
+        assert run_values is not None
         target = frames(out, core[time].start, own)
         whole = (
             target if own == run else np.empty_like(target, shape=_resized(target.shape, time, layout.run))
@@ -45,7 +49,8 @@ def apply_in_runs(
             sample = 0 if colour is None else index[colour]
             assert isinstance(sample, int)
             tuned = _for_run(denoiser.channels[channel], sample, layout.run)
-            part = Part.of(by_frames, run_values, run_missing, run_region, core, index)
+            part = Part.of(by_frames, run_values, run_missing, run_region, core, index, run_levels)
+            part = replace(part, frame=part.frame * layout.shape[time] + run.start)
             tuned.apply(part, by_frames.planar(whole, index), denoiser.markers, tally)
         if whole is not target:
             target[...] = frames(whole, run.start, own)

@@ -9,7 +9,7 @@ from tiledenoise.tiling.low_rank import remainder
 from tiledenoise.tiling.low_rank.frames import Frames
 
 if TYPE_CHECKING:
-    from tiledenoise.tiling.global_steps.prepare import Tuner
+    from tiledenoise.tiling.global_steps.tuner import Tuner
 
 _LESS_EFFORT = {"best": "balanced", "balanced": "fast"}
 _NEAR = 8
@@ -36,7 +36,7 @@ def single_filter(tuner: "Tuner", noise: ChannelNoise, level: int) -> Filter:
     )
     single = replace(
         tuner,
-        step=replace(tuner.step, options=options.model_copy(update=changes)),
+        step=replace(tuner.step, options=options.model_copy(update=changes), sigma_map=None),
         layout=replace(tuner.layout, slots=(None, *tuner.layout.slots[1:]), alpha=(), run=0),
         noise=NoiseModel(channels=(even,)),
         alpha=(),

@@ -1,0 +1,45 @@
+"""Whether a movie's scene stays in place, so that `joint_frames` would suit it.
+
+Where things stay in place, their edges do, however their brightness changes. So the gradients of frames that
+lie far apart are about as alike as those of neighbouring frames. Noise adds to neither product on average.
+"""
+
+import numpy as np
+
+from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.raster import Raster
+from tiledenoise.tiling.tile.part import Part
+from tiledenoise.tiling.workers import Workers
+
+_FEWEST_FRAMES = 6
+_BLOCK, _BLOCKS = (48, 48, 48), 8
+_LEAST_SHARE = 0.25
+"""Of the neighbours' likeness, that distant frames must have. Cells that flash take the rest."""
+_BEYOND_CHANCE = 6
+
+
+def frames_are_alike(raster: Raster, workers: Workers) -> bool:
+    """From sample blocks of the first channel."""
+    if "T" not in raster.axes or raster.pixels.shape[raster.axes.index("T")] < _FEWEST_FRAMES:
+        return False
+    sampler = Sampler(raster, Layout.of(raster, "T"), workers)
+    near, far, squares = np.sum(sampler.map(_likeness, sampler.regions(0, _BLOCK, _BLOCKS)), axis=0)
+    return bool(far > max(_LEAST_SHARE * near, _BEYOND_CHANCE * np.sqrt(squares)))
+
+
+def _likeness(part: Part) -> np.ndarray:
+    """Sums of the products of gradients a frame apart, half the block apart, and the squares of those."""
+    frames = part.values[0].astype(float)
+    if part.missing is not None:
+        frames[part.missing[0]] = np.nan
+    if len(frames) < _FEWEST_FRAMES or frames.shape[2] < 4:
+        return np.zeros(3)
+    half, sums = len(frames) // 2, np.zeros(3)
+    for lines in (frames, frames.swapaxes(1, 2)):
+        gradients = np.nan_to_num(lines[..., 2:] - lines[..., :-2])
+        limit = 4 * np.quantile(np.abs(gradients), 0.99) if gradients.size else 0  # against hot pixels
+        gradients = np.clip(gradients, -limit, limit)
+        near, far = gradients[:half] * gradients[1 : half + 1], gradients[:half] * gradients[-half:]
+        sums += (near.sum(), far.sum(), (far**2).sum())
+    return sums
