@@ -20,6 +20,8 @@ from tiledenoise.tiling import cf
 Variables = dict[str, tuple[cf.Variable, Any]]
 """By path: a variable, and its stored values."""
 
+_LONGEST_TEXT = 60000
+"""Bytes of an attribute that fit into an object's header."""
 _DIMENSIONS = {"T": "time", "C": "channel", "S": "sample"}
 
 
@@ -134,6 +136,8 @@ def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """netCDF has only text, numbers and lists of either. Anything else becomes JSON."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, str) and value.isascii() and 0 < len(value) < _LONGEST_TEXT:
+            return np.bytes_(value)  # which all programs read, unlike netCDF-4's strings
         items = value if isinstance(value, list | tuple) else [value]
         if isinstance(value, np.ndarray | np.generic) or (items and all(isinstance(i, str) for i in items)):
             return value

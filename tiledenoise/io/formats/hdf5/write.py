@@ -16,8 +16,6 @@ from tiledenoise.io.writer import RECORD_KEY, Output, Writer
 from tiledenoise.tiling import cf
 from tiledenoise.tiling.raster import Source
 
-_LONGEST_ATTRIBUTE = 60000
-"""Bytes of text that fit into an object's header."""
 
 
 class Hdf5Writer(Writer):
@@ -41,10 +39,8 @@ class Hdf5Writer(Writer):
         else:
             self.write_new(output)
         with files.opened(output.path, "r+") as file:
-            text = output.record_text
-            # netCDF's classic model has only text of a fixed length.
-            fixed = "_nc3_strict" in file.attrs and len(text) < _LONGEST_ATTRIBUTE
-            file.attrs[RECORD_KEY] = np.bytes_(text) if fixed else text
+            record = {RECORD_KEY: output.record_text}
+            file.attrs.update(netcdf.storable(record) if "netCDF" in (self.name, self.dataset.kind) else record)
 
     def placed(self, output: Output) -> Iterator[tuple[str, Image, Source, np.dtype]]:
         """Each image with its result and type, after its group in a new file. One alone is in the root."""

@@ -100,8 +100,9 @@ def _stored(frame: Frame, result: Source, region: Region, physical: bool) -> np.
 def _header(file: File) -> Any:
     """The source's, for uncompressed pixels in little-endian order."""
     header = parse(file.path, stop_before_pixels=True)
-    if not file.syntax.is_little_endian:
-        header = _little_endian(header)
+    mislabelled = not file.syntax.is_implicit_VR and any(element.VR is None for element in header.elements())
+    if mislabelled or not file.syntax.is_little_endian:
+        header = _parsed(header, swap=not file.syntax.is_little_endian)
     header.preamble, header.file_meta = None, pydicom.FileMetaDataset()
     header.file_meta.TransferSyntaxUID = (
         file.syntax if file.syntax.is_implicit_VR else uid.ExplicitVRLittleEndian
@@ -119,13 +120,13 @@ def _header(file: File) -> Any:
     return header
 
 
-def _little_endian(header: Any) -> Any:
-    """pydicom turns numbers around, but not the words of tables and overlays."""
+def _parsed(header: Any, swap: bool) -> Any:
+    """Free of the source's encoding. pydicom turns numbers around, but not the words of tables."""
     turned = pydicom.Dataset()
     for element in header:
         if element.VR == "SQ":
-            element.value = [_little_endian(item) for item in element.value]
-        elif (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}.get(element.VR)) and element.value:
+            element.value = [_parsed(item, swap) for item in element.value]
+        elif (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}.get(element.VR)) and swap and element.value:
             element.value = np.frombuffer(element.value, f"u{size}").byteswap().tobytes()
         turned.add(element)
     return turned
@@ -150,7 +151,8 @@ def _mark_derived(header: Any, output: Output, is_series: bool) -> None:
         item for key in ("Shared", "PerFrame") for item in header.get(f"{key}FunctionalGroupsSequence", ())
     ]
     # An enhanced image stays PRIMARY, and repeats its type for the frames.
-    header.ImageType = ["DERIVED", "PRIMARY" if groups else "SECONDARY", *_values(header, "ImageType")[2:]]
+    enhanced = bool(groups) or "Enhanced" in header.SOPClassUID.name
+    header.ImageType = ["DERIVED", "PRIMARY" if enhanced else "SECONDARY", *_values(header, "ImageType")[2:]]
     for item in (
         item for group in groups for element in group if element.VR == "SQ" for item in element.value
     ):
@@ -158,7 +160,7 @@ def _mark_derived(header: Any, output: Output, is_series: bool) -> None:
             item.FrameType = ["DERIVED", *_values(item, "FrameType")[1:]]
     method = record.get("method", "")
     header.DerivationDescription = f"Denoised by tiledenoise {__version__} ({method}). Not for diagnosis."
-    if not groups:
+    if not enhanced:
         header.SourceImageSequence = [origin]
     header.private_block(RECORD_GROUP, RECORD_KEY, create=True).add_new(0, "UT", output.record_text)
 
