@@ -5,6 +5,7 @@ import errno
 import os
 import re
 import zlib
+from pathlib import Path
 
 from tiledenoise.io import storage
 from tiledenoise.io.formats import DICOM, ENVI, FORMATS, N5, NIFTI, SLICES, ZARR, Format
@@ -37,6 +38,8 @@ def _is_n5(folder: str) -> bool:
 
 
 def _head(path: str) -> bytes:
+    if not storage.is_url(path) and not Path(path).is_file():  # a pipe would never answer
+        return b""
     return storage.read_bytes(path, 0, _HEAD)
 
 
@@ -78,7 +81,9 @@ def values_of(header: str) -> str:
 
 
 def file_format(path: str) -> Format | None:
-    if entry := _signed(path, _head(path)):
+    if not (head := _head(path)):
+        return None
+    if entry := _signed(path, head):
         return entry
     header = header_of(path)
     entry = _signed(header, _head(header)) if header else None

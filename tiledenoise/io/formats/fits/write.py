@@ -30,7 +30,6 @@ _ESCAPES = str.maketrans({mark: f"\\u{ord(mark):04x}" for mark in " '&/\x7f"})
 
 class FitsWriter(Writer):
     name = "FITS"
-    keeps = frozenset({"pixel size", "nodata value"})
 
     def check(self) -> None:
         if np.dtype(np.float16) in self.dtypes:

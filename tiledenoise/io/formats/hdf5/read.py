@@ -58,9 +58,10 @@ def _read_tree(path: str, file: Any, members: dict[str, Any]) -> Dataset:
     for name in [*paths, *(name for name, node in members.items() if conventions.is_candidate(node))]:
         distinct.setdefault(members[name], name)
     chosen = [name for name in distinct.values() if name in paths]
+    broken = [name for name, node in members.items() if node is None]
+    notes = [f"what these links lead to is missing: {', '.join(broken[:_NAMED])}"] if broken else []
     if not chosen:
-        raise ValueError("it holds no array of numbers with two or more axes")
-    notes: list[str] = []
+        raise ValueError("; ".join(["it holds no array of numbers with two or more axes", *notes]))
     images = tuple(_image(path, file, members, name, kind, notes) for name in chosen)
     others = [name for name in distinct.values() if name not in paths]
     left_out = tuple(_image(path, file, members, name, kind, None) for name in others)

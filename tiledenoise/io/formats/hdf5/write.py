@@ -17,15 +17,9 @@ from tiledenoise.tiling import cf
 from tiledenoise.tiling.raster import Source
 
 
-
 class Hdf5Writer(Writer):
     name = "HDF5"
     compressions = ("deflate", "none")
-
-    def check(self) -> None:
-        self.keeps = {"pixel size", "channel names", "nodata value"}
-        if self.is_mirror():
-            self.keeps |= {"georeferencing", "coordinates", "mask"}
 
     def is_mirror(self) -> bool:
         return "hdf5" in self.dataset.native
@@ -40,7 +34,9 @@ class Hdf5Writer(Writer):
             self.write_new(output)
         with files.opened(output.path, "r+") as file:
             record = {RECORD_KEY: output.record_text}
-            file.attrs.update(netcdf.storable(record) if "netCDF" in (self.name, self.dataset.kind) else record)
+            file.attrs.update(
+                netcdf.storable(record) if "netCDF" in (self.name, self.dataset.kind) else record
+            )
 
     def placed(self, output: Output) -> Iterator[tuple[str, Image, Source, np.dtype]]:
         """Each image with its result and type, after its group in a new file. One alone is in the root."""
@@ -79,7 +75,6 @@ class NetcdfWriter(Hdf5Writer):
     name = "netCDF"
 
     def check(self) -> None:
-        self.keeps = {"pixel size", "channel names", "nodata value", "georeferencing", "coordinates"}
         if np.dtype(np.float16) in self.dtypes:
             self.refuse("has no float16", "choose --dtype float32")
 

@@ -38,7 +38,6 @@ Denoised = dict[int, tuple[Frame, Source, Region, bool]]
 
 class DicomWriter(Writer):
     name = "DICOM"
-    keeps = frozenset({"pixel size", "nodata value"})
 
     def check(self) -> None:
         if self.dataset.kind != "DICOM":
@@ -126,7 +125,9 @@ def _parsed(header: Any, swap: bool) -> Any:
     for element in header:
         if element.VR == "SQ":
             element.value = [_parsed(item, swap) for item in element.value]
-        elif (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}.get(element.VR)) and swap and element.value:
+        elif (
+            (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8}.get(element.VR)) and swap and element.value
+        ):
             element.value = np.frombuffer(element.value, f"u{size}").byteswap().tobytes()
         turned.add(element)
     return turned

@@ -20,7 +20,6 @@ _COLOUR = {3: "RGB", 4: "RGBA"}
 
 class NiftiWriter(Writer):
     name = "NIfTI"
-    keeps = frozenset({"pixel size"})
 
     def check(self) -> None:
         self.image = image = self.only_image()

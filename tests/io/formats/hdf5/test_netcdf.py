@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+
+from tests.io.helpers import convert, values
+from tiledenoise import io
+
+PACKED = {"dtype": "int16", "scale_factor": 0.5, "add_offset": 10.0, "_FillValue": -99}
+
+
+@pytest.fixture
+def source(tmp_path):
+    heat = values((3, 8, 9), "int8") * 0.5 + 100
+    heat[0, 0, 0] = np.nan
+    variables = {
+        "heat": (("time", "lat", "lon"), heat, {"units": "K"}),
+        "quality": (("lat", "lon"), values((8, 9)), {"flag_values": [0, 1], "flag_meanings": "good bad"}),
+        "station": ("time", ["a", "bé", "c"]),
+        "height": ((), 2.0),
+    }
+    times = np.arange("2020-01", "2020-04", dtype="M8[M]").astype("M8[ns]")
+    places = {
+        "lat": ("lat", np.arange(8.0), {"units": "degrees_north"}),
+        "lon": np.arange(9.0),
+        "time": times,
+    }
+    dataset = xr.Dataset(variables, places, {"title": "a test"})
+    dataset.to_netcdf(
+        tmp_path / "a.nc", engine="h5netcdf", encoding={"heat": PACKED}, unlimited_dims=["time"]
+    )
+    return tmp_path / "a.nc"
+
+
+def assert_same(source, target):
+    old, new = (
+        xr.load_dataset(p, engine="h5netcdf" if p.suffix == ".nc" else "zarr") for p in (source, target)
+    )
+    del new.attrs["tiledenoise"]
+    xr.testing.assert_identical(old, new)
+
+
+@pytest.mark.parametrize("dtype", [None, "float32"])
+def test_netcdf_stays_the_same_dataset(tmp_path, source, dtype):
+    (image,) = io.open_dataset(source).images
+    assert (image.name, image.raster.axes, image.raster.nodata, image.meta.scale) == ("heat", "TYX", -99, 0.5)
+    convert(source, tmp_path / "b.nc", dtype=dtype)
+    assert_same(source, tmp_path / "b.nc")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_dataset_goes_to_zarr_and_back(tmp_path, source):
+    convert(source, tmp_path / "b.zarr")
+    assert_same(source, tmp_path / "b.zarr")
+    convert(tmp_path / "b.zarr", tmp_path / "c.nc")
+    assert_same(source, tmp_path / "c.nc")
+
+
+def test_variables_in_groups_are_found(tmp_path, source):
+    xr.Dataset({"wind": (("y", "x"), values((4, 5), "f4"))}).to_netcdf(
+        source, "a", group="day/one", engine="h5netcdf"
+    )
+    assert [image.name for image in io.open_dataset(source).images] == ["heat", "day/one/wind"]
+    convert(source, target := tmp_path / "b.nc")
+    wind = xr.load_dataset(target, group="day/one", engine="h5netcdf").wind
+    np.testing.assert_array_equal(wind, values((4, 5), "f4"))
+
+
+def test_gdal_finds_a_geotiff_in_its_place(tmp_path):
+    bands, place = (
+        values((2, 8, 9), "int16"),
+        {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 6e6)},
+    )
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 9, 8, 2, dtype="int16", nodata=-1, **place) as file:
+        file.write(bands)
+    convert(tmp_path / "a.tif", tmp_path / "b.nc")
+    with rasterio.open(tmp_path / "b.nc") as written:
+        np.testing.assert_array_equal(written.read(), bands)
+        assert (written.crs, written.transform, written.nodata) == (*place.values(), -1)
+
+
+def test_the_classic_format_is_refused_with_the_way_out(tmp_path):
+    (tmp_path / "a.nc").write_bytes(b"CDF\x01" + bytes(28))
+    with pytest.raises(ValueError, match="nccopy"):
+        io.open_dataset(tmp_path / "a.nc")
