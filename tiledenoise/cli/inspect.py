@@ -16,6 +16,7 @@ from tiledenoise.jobs.reporting.progress import size
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.grid.plan import make_plan
+from tiledenoise.tiling.low_rank.stillness import frames_are_alike
 from tiledenoise.tiling.workers import Workers
 
 _MOST_IMAGES = 8
@@ -71,7 +72,9 @@ def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, A
     raster, (step,) = settings.raster(image), settings.steps
     denoiser = prepare(raster, step, workers)
     plan = make_plan(raster, denoiser, settings.tile, workers.count)
-    nodata = raster.nodata
+    nodata, notes = raster.nodata, list(denoiser.notes)
+    if not step.options.joint_frames and frames_are_alike(raster, workers):
+        notes.append("the frames are alike, so --joint-frames would remove much more noise")
     return {
         "name": image.name,
         "axes": raster.axes,
@@ -84,7 +87,7 @@ def _facts(image: io.Image, settings: Settings, workers: Workers) -> dict[str, A
         "sigma": denoiser.noise.sigma,
         "noise": denoiser.noise.model_dump(mode="json"),
         "method": step.method,
-        "notes": list(denoiser.notes),
+        "notes": notes,
         "tile": plan.tile,
         "halo": plan.halo,
         "tiles": plan.count,

@@ -57,6 +57,10 @@ class Step:
         if parsed.temporal_radius and not METHODS[name].volumetric:
             able = ", ".join(other for other, entry in METHODS.items() if entry.volumetric)
             raise ValueError(f"temporal_radius needs a method that filters in 3-D ({able}), not {name!r}")
+        if parsed.joint_frames and parsed.temporal_radius:
+            raise ValueError(
+                "give joint_frames (for a still scene) or temporal_radius (for motion), not both"
+            )
         if sigma_map is not None and (sigma is not None or noise is not None):
             raise ValueError(f"give sigma_map or {'noise' if sigma is None else 'sigma'}, not both")
         return cls(name, parsed, _parse_noise(sigma, noise), _parse_dtype(dtype), sigma_map)
@@ -67,6 +71,10 @@ class Step:
         layout = Layout.of(raster, depth, self.options.joint_channels)
         if depth == "T" and "T" not in layout.axes:
             raise ValueError(f"temporal_radius needs a T axis, but the image's axes are {layout.axes!r}")
+        if self.options.joint_frames:
+            if "T" not in layout.axes:
+                raise ValueError(f"joint_frames needs a T axis, but the image's axes are {layout.axes!r}")
+            layout = layout.in_runs()
         count = layout.channels * layout.samples
         # A model of a colour mosaic has four entries a channel, and only the pixels may tell that it is one.
         allowed = (1, count, 4 * count if layout.samples == 1 else 1)

@@ -45,7 +45,7 @@ def review(raster: Raster, step: Step, denoiser: Denoiser, result: Source | None
     for channel, tuned in enumerate(denoiser.channels):
         if tuned.filter is None and blind:
             found[_UNCHANGED].append(channel)
-        elif tuned.filter is not None and channel in channels:
+        elif tuned.filter is not None and channel in channels and (result is not None or not layout.run):
             blocks = _blocks(raster, denoiser, result, sampler.regions(channel, block, count))
             for note in _notes(step, denoiser, channel, blocks):
                 found[note].append(channel)

@@ -13,6 +13,7 @@ from tiledenoise.tiling.global_steps import mosaic, sure, survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.low_rank.cube import Cube, cubes_of, regressed
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import ChannelFilter, Denoiser
@@ -26,15 +27,15 @@ def prepare(raster: Raster, step: Step, workers: Workers) -> Denoiser:
     """Check that the step fits the image, then run the global steps on sample blocks."""
     sampler = Sampler(raster, step.layout(raster), workers)
     step.result_dtype(raster)
-    by_colour = _is_mosaic(sampler, step)
-    tuner = Tuner.of(raster, step, step.noise or _noise(sampler, step, by_colour), by_colour)
-    return tuner.denoiser([_settle(sampler, tuner, channel) for channel in range(sampler.layout.channels)])
+    by_colour, cubes = _is_mosaic(sampler, step), cubes_of(sampler)
+    tuner = Tuner.of(raster, step, step.noise or _noise(sampler, step, by_colour, cubes), by_colour)
+    return tuner.denoiser([_settle(sampler, tuner, channel, cube) for channel, cube in enumerate(cubes)])
 
 
 def estimate_noise(raster: Raster, step: Step, workers: Workers) -> NoiseModel:
     """The noise that `prepare` would find."""
     sampler = Sampler(raster, step.layout(raster), workers)
-    return _noise(sampler, step, _is_mosaic(sampler, step))
+    return _noise(sampler, step, _is_mosaic(sampler, step), cubes_of(sampler))
 
 
 def _is_mosaic(sampler: Sampler, step: Step) -> bool:
@@ -42,32 +43,36 @@ def _is_mosaic(sampler: Sampler, step: Step) -> bool:
     return mosaic.verdict(sampler.map(mosaic.votes, mosaic.regions(sampler))) if stated is None else stated
 
 
-def _noise(sampler: Sampler, step: Step, by_colour: bool) -> NoiseModel:
+def _noise(sampler: Sampler, step: Step, by_colour: bool, cubes: list[Cube | None]) -> NoiseModel:
     """The same whichever axes the method filters along."""
     if step.sigma_map is not None:
         squares = [survey.mean_square_levels(sampler, channel) for channel in range(sampler.layout.channels)]
         return NoiseModel.white(*np.sqrt(np.concatenate(squares)))
     raster = mosaic.as_colour(sampler.raster) if by_colour else sampler.raster
     layout = Layout.of(raster, joint_channels=step.options.joint_channels)
-    noise = estimate(Sampler(raster, layout, sampler.workers))
+    noise = regressed(cubes) or estimate(Sampler(raster, layout, sampler.workers))
     return NoiseModel.white(*(each.sigma for each in noise.channels)) if step.options.published else noise
 
 
-def _settle(sampler: Sampler, tuner: Tuner, channel: int) -> ChannelFilter:
+def _settle(sampler: Sampler, tuner: Tuner, channel: int, cube: Cube | None) -> ChannelFilter:
     """A channel's filter, after its survey, its filter's fit and the choice of strength."""
-    values = survey.take(sampler, channel)
-    tuned = tuner.tuned(channel, values)
+    values = functools.cache(lambda: survey.take(sampler, channel))
+
+    def tuned_by(tuner: Tuner) -> ChannelFilter:
+        return (cube and cube.tuned(tuner, channel)) or tuner.tuned(channel, values())
+
+    tuned = tuned_by(tuner)
     noises = tuner.channel_noise(channel)
     # SURE needs the pixels' noise to be independent, and of a level that the model holds.
     white = not any(noise and (noise.correlated or noise.uneven) for noise in noises)
-    if tuner.step.options.strength != "auto" or tuned.filter is None or not white:
+    if tuner.step.options.strength != "auto" or tuned.filter is None or not white or tuner.layout.run:
         return _fit(sampler, channel, tuned)
 
     @functools.cache
     def at(strength: float) -> ChannelFilter:
         options = tuner.step.options.model_copy(update={"strength": strength})
         stated = replace(tuner, step=replace(tuner.step, options=options))
-        return _fit(sampler, channel, stated.tuned(channel, values))
+        return _fit(sampler, channel, tuned_by(stated))
 
     def risk(candidate: ChannelFilter) -> float:
         return sum(_on_blocks(sampler, channel, candidate, functools.partial(sure.risk, candidate, noises)))

@@ -8,7 +8,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,9 @@ class Sampler:
     workers: Workers
     points: int | None = None
     """If given, a statistic sees only a lattice of about this many of each block's pixels."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "layout", replace(self.layout, run=0))  # a block is part of one frame
 
     def block_shape(self, pixels: int) -> Triple:
         """A block of about this many pixels: as near a square or a flat box as the image allows."""

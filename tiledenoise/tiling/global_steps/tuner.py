@@ -18,6 +18,7 @@ from tiledenoise.noise.model import ChannelNoise, NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.global_steps import mosaic, survey
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.low_rank.tuning import frames_filter
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
@@ -85,6 +86,8 @@ class Tuner:
 
     def filter(self, channel: int, level: int, units: Sequence[Stabiliser] = ()) -> Filter | None:
         """`units` do not change the halo, and can be left out to find that."""
+        if self.layout.run:
+            return frames_filter(self, channel)
         noises = [noise for noise in self.channel_noise(channel) if noise is not None]
         if not noises:
             return None

@@ -3,12 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tiledenoise.filter import Triple
 from tiledenoise.tiling.raster import Raster, Region
+
+_MANY_BANDS = 8
+_LONGEST_RUN, _LONGEST_RUN_OF_VOLUMES = 256, 64
 
 
 def infer_axes(shape: tuple[int, ...], axes: str | None = None, channel_axis: int | None = None) -> str:
@@ -64,6 +67,8 @@ class Layout:
     """The image's axis for each of S, Z, Y and X. An axis of length 1 is not filtered along."""
     alpha: tuple[int, ...] = ()
     """The samples that hold opacity. A pixel is missing where the first is 0."""
+    run: int = 0
+    """If not 0, this many frames along T are filtered together."""
 
     @classmethod
     def of(cls, raster: Raster, depth: str = "Z", joint_channels: bool = False) -> "Layout":
@@ -98,6 +103,24 @@ class Layout:
         return 1 if self.slots[0] is None else self.shape[self.slots[0]]
 
     @property
+    def many_bands(self) -> bool:
+        return self.samples >= _MANY_BANDS
+
+    def in_runs(self) -> "Layout":
+        """This layout with its frames filtered together. A few runs share the frames evenly."""
+        frames = self.shape[self.axes.index("T")]
+        longest = _LONGEST_RUN_OF_VOLUMES if self.ndim == 3 else _LONGEST_RUN
+        count = -(-frames // longest)
+        return replace(self, run=0 if frames == 1 else -(-frames // count) if count <= 4 else longest)
+
+    def runs(self, frames: slice) -> Iterator[tuple[slice, slice]]:
+        """Each run that `frames` need, and those of them that it gives. The last reaches back to be whole."""
+        last = self.shape[self.axes.index("T")] - self.run
+        for start in range(frames.start - frames.start % self.run, frames.stop, self.run):
+            own = slice(max(start, frames.start), min(start + self.run, frames.stop))
+            yield slice(min(start, last), min(start, last) + self.run), own
+
+    @property
     def channel_axis(self) -> int | None:
         """The axis along which noise models differ, other than the samples'."""
         axis = self.axes.find("C")
@@ -118,7 +141,11 @@ class Layout:
         return tuple(values.get(axis, absent) for axis in range(len(self.shape)))
 
     def grow(self, region: Region, margin: Triple) -> Region:
-        """`region` with a margin, as far as the image goes."""
+        """`region` with a margin, as far as the image goes, and with whole runs of frames."""
+        if self.run:
+            time = self.axes.index("T")
+            runs = [run for run, _ in self.runs(region[time])]
+            region = (*region[:time], slice(runs[0].start, runs[-1].stop), *region[time + 1 :])
         return tuple(
             slice(max(part.start - m, 0), min(part.stop + m, length))
             for part, m, length in zip(region, self.from_space(margin, 0), self.shape, strict=True)

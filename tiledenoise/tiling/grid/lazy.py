@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import uuid
 from collections import Counter
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from tiledenoise.tiling.global_steps import mosaic, survey
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
+from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.grid.overlap import map_tiles, spans
 from tiledenoise.tiling.grid.plan import default_tile, read_halo, tile_shape
 from tiledenoise.tiling.raster import Raster, Region
@@ -33,7 +35,7 @@ def denoise_lazily(
 
     layout = step.layout(raster)
     delayed, reach, known = _denoiser(Sampler(raster, layout, workers), step)
-    halo = layout.from_space(read_halo(raster, reach), 0)
+    halo = layout.from_space(reach if layout.run else read_halo(raster, reach), 0)
     pixels: Any = raster.pixels
     if (edges := tile_shape(layout, tile)) is not None:
         asked = joined = da.core.normalize_chunks(edges, layout.shape)
@@ -46,6 +48,8 @@ def denoise_lazily(
         (layout.samples,) if axis == layout.slots[0] else _no_thinner(sizes, halo[axis])
         for axis, sizes in enumerate(joined)
     )
+    if layout.run or layout.many_bands:
+        chunks = _joint_chunks(layout, chunks, default_tile(layout, reach, 1), halo)
     others = {
         name: da.broadcast_to(da.asarray(array), layout.shape).rechunk(chunks)
         for name, array in (("mask", raster.mask), ("levels", raster.sigma_map))
@@ -64,7 +68,8 @@ def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | Non
 
     channels, stated = range(sampler.layout.channels), is_mosaic(sampler.raster, step)
     if_mosaic = stated is None and step.noise is not None and len(step.noise.channels) == 4 * len(channels)
-    if step.noise is not None and step.options.strength != "auto" and not if_mosaic:
+    must_read = if_mosaic or sampler.layout.many_bands or step.options.strength == "auto"
+    if step.noise is not None and not must_read:
         kinds = (False, True) if stated is None else (stated,)
         tuners = {kind: Tuner.of(sampler.raster, step, step.noise, kind) for kind in kinds}
         cases = itertools.product(tuners.values(), channels, LEVELS)
@@ -116,6 +121,19 @@ def _joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
             merged.append(0)
         merged[-1] += size
     return tuple(merged)
+
+
+def _joint_chunks(layout: Layout, chunks: Any, tile: Sequence[int], halo: Sequence[int]) -> Any:
+    """Chunks that hold whole runs of frames, and that are cut to `tile` if they would hold far more."""
+    time = layout.axes.index("T") if layout.run else None
+    largest = layout.to_space(tuple(max(sizes) for sizes in chunks), 1)
+    large = math.prod(largest) > 2 * math.prod(layout.to_space(tuple(tile), 1))
+    return tuple(
+        _no_thinner([edge] * (length // edge) + [length % edge], edge if axis == time else halo[axis])
+        if axis == time or (large and axis in layout.slots)
+        else sizes
+        for axis, (sizes, edge, length) in enumerate(zip(chunks, tile, layout.shape, strict=True))
+    )
 
 
 def _no_thinner(sizes: Sequence[int], least: int) -> tuple[int, ...]:

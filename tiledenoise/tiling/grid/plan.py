@@ -18,6 +18,7 @@ Window = tuple[range, ...]
 """A box of tiles: the tile numbers along each axis."""
 
 _TILE_VALUES = 2**22  # pixels times samples; 16 MB in float32
+_JOINT_TILE_VALUES = 2**24  # with hundreds of bands or frames, or tiles would be mostly halo
 _CACHED_VALUES = 2**19
 _LEAST_TILE_VALUES = 2**16
 
@@ -75,7 +76,7 @@ def make_plan(
 ) -> Plan:
     """Lay out tiles of the size asked for, or of a good one, rounded up to whole multiples of `grain`."""
     layout = denoiser.layout
-    halo = read_halo(raster, denoiser.halo)
+    halo = denoiser.halo if layout.run else read_halo(raster, denoiser.halo)  # runs fill no holes
     in_memory = isinstance(raster.pixels, np.ndarray)
     edges = tile_shape(layout, tile) or default_tile(layout, denoiser.halo, workers, in_memory)
     steps = grain or (1,) * len(edges)
@@ -87,6 +88,7 @@ def make_plan(
     padded = (
         math.prod(n + 2 * h for n, h in zip(layout.to_space(edges, 1), halo, strict=True)) * layout.samples
     )
+    padded *= max(layout.run, 1)
     buffers = max((each.filter.buffers for each in denoiser.channels if each.filter), default=0)
     stored, result = np.dtype(raster.pixels.dtype).itemsize, np.dtype(denoiser.dtype).itemsize
     memory = padded * 4 * (buffers + 2) + math.prod(edges) * (stored * (math.prod(window) + 2) + 2 * result)
@@ -113,6 +115,8 @@ def tile_shape(layout: Layout, tile: Any) -> tuple[int, ...] | None:
         given = dict(zip(names[0], edges, strict=True))
     else:
         raise ValueError(f"tile={tile!r} needs one length for each of the axes {''.join(space)!r}")
+    if layout.run:
+        given["T"] = max(given.get("T", 1), layout.run)
     default = default_tile(layout, (0, 0, 0), 1)
     return tuple(
         length
@@ -126,22 +130,27 @@ def default_tile(layout: Layout, halo: Triple, workers: int, in_memory: bool = F
     """The largest tile that fits the budget and gives each worker a fair share. Edges are powers of two."""
     extent = layout.to_space(layout.shape, 1)
     edges = [1 << (length - 1).bit_length() for length in extent]
-    separate = math.prod(layout.shape) // (math.prod(extent) * layout.samples)
+    deep = layout.samples * max(layout.run, 1)
+    separate = -(-math.prod(layout.shape) // (math.prod(extent) * deep))
+    budget, halos = (_JOINT_TILE_VALUES, 2) if layout.run or layout.many_bands else (_TILE_VALUES, 4)
     while True:
         sizes = [min(edge, length) for edge, length in zip(edges, extent, strict=True)]
-        values = math.prod(sizes) * layout.samples
+        values = math.prod(sizes) * deep
         shares = separate * math.prod(extent) / math.prod(sizes) / workers
         unfair = workers > 1 and shares < 4 and shares != int(shares) and values > _LEAST_TILE_VALUES
         # Halve where that adds the least halo; X last, since rows are contiguous.
         axis = max(range(3), key=lambda k: (sizes[k] > 1) * sizes[k] / (halo[k] + 1) / (1, 1, 1.5)[k])
         # With nothing to decode, tiles that stay in the cache are quicker, as long as their halos are thin.
         uncached = in_memory and values > _CACHED_VALUES and sizes[axis] >= 64 * halo[axis]
-        if not (values > _TILE_VALUES or unfair or uncached) or sizes[axis] <= max(4 * halo[axis], 1):
+        least = max((halos if values > budget else 4) * halo[axis], 1)
+        if not (values > budget or unfair or uncached) or sizes[axis] <= least:
             break
         edges[axis] //= 2
     tile = list(layout.from_space((sizes[0], sizes[1], sizes[2]), 1))
     if layout.slots[0] is not None:
         tile[layout.slots[0]] = layout.samples
+    if layout.run:
+        tile[layout.axes.index("T")] = layout.run
     return tuple(tile)
 
 

@@ -12,6 +12,8 @@ from tiledenoise.noise.filters.mapped import AtGivenLevels
 from tiledenoise.noise.model import NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.low_rank.base import LowRank
+from tiledenoise.tiling.low_rank.runs import apply_in_runs
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.tile.part import Part, find_missing, split_masked
@@ -52,6 +54,8 @@ class ChannelFilter(BaseModel):
         """The core before and after, for the samples that have a stabiliser. None if nothing is filtered."""
         if self.filter is None or (part.missing is not None and part.missing[part.core].all()):
             return None, None
+        if isinstance(self.filter, LowRank):
+            return self.filter.of_part(part, self.stabilisers, tally)
         tile = self.padded(part)
         after = self.filter(tile, part.origin, tally)
         return crop(tile[: len(after)], self.filter.halo), after
@@ -124,6 +128,9 @@ class Denoiser(BaseModel):
         missing = find_missing(values, mask, self.markers)
         if out is None:
             out = np.empty([part.stop - part.start for part in core], self.dtype)
+        if self.layout.run:
+            apply_in_runs(self, values, missing, levels, region, core, out, tally)
+            return out
         for channel, index in self.layout.parts(region):
             part = Part.of(self.layout, values, missing, region, core, index, levels)
             self.channels[channel].apply(part, self.layout.planar(out, index), self.markers, tally)

@@ -162,7 +162,9 @@ def _try(raster: Raster, denoiser: Denoiser, region: Region) -> tuple[np.ndarray
     layout = denoiser.layout
     joint = layout.slots[0]
     whole = tuple(slice(0, layout.samples) if axis == joint else part for axis, part in enumerate(region))
-    core = resize(layout, whole, _TIMED_BLOCKS[layout.ndim])
+    # With joint frames, one frame takes as long as its whole run.
+    timed = whole if layout.run else resize(layout, whole, _TIMED_BLOCKS[layout.ndim])
+    core = layout.grow(timed, (0, 0, 0))
     outer = layout.grow(core, read_halo(raster, denoiser.halo))
     values, mask = read_block(raster, outer)
     levels = read_levels(raster, outer)
