@@ -59,7 +59,7 @@ def test_imagej_stays_imagej(hyperstack, tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_an_imagej_stack_past_4_gb_has_one_directory(hyperstack, tmp_path, monkeypatch):
-    monkeypatch.setattr("tiledenoise.io.formats.tiff.imagej._CLASSIC_BYTES", 1000)
+    monkeypatch.setattr("tiledenoise.io.formats.tiff.write._CLASSIC_BYTES", 1000)
     convert(hyperstack, tmp_path / "out.tif")
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         assert len(tiff.pages) == 1

@@ -59,8 +59,9 @@ def test_every_layout_is_read_and_written_back(tmp_path, shape, dtype, options, 
     assert_array_equal(read(source), expected)
     convert(source, target)
     with tifffile.TiffFile(target) as tiff:
-        assert tiff.pages.first.is_tiled
-        assert tiff.pages.first.compression == 8
+        assert tiff.pages.first.is_tiled == ("tile" in options)
+        is_deep_planar = (shape[0], dtype) == (3, "uint16")  # ImageJ reads these only uncompressed.
+        assert tiff.pages.first.compression == (1 if is_deep_planar else 8)
         assert tiff.series[0].dtype == dtype
         assert_array_equal(tiff.asarray().squeeze(), expected.squeeze())
         assert tiff.series[0].shape == shape or len(shape) == 1
@@ -238,7 +239,8 @@ def test_a_half_sized_image_is_not_lost_as_a_pyramid_level(tmp_path):
 
 
 def test_unexplained_pages_are_a_volume_unless_axes_say_otherwise(tmp_path):
-    tifffile.imwrite(tmp_path / "in.tif", values((6, *GREY)), metadata=None)
+    volume = values(GREY) // 2 + values((6, *GREY)) // 32
+    tifffile.imwrite(tmp_path / "in.tif", volume, metadata=None)
     assert only(tmp_path / "in.tif").raster.axes == "ZYX"
     assert "--axes" in io.open_dataset(tmp_path / "in.tif").notes[0]
     convert(tmp_path / "in.tif", tmp_path / "out.tif", axes="tyx")

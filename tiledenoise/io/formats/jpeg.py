@@ -1,6 +1,7 @@
 """JPEG, through Pillow. Pixels stay as stored, and the orientation stays a tag."""
 
 import json
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL.JpegImagePlugin import JpegImageFile
 
-from tiledenoise.io import storage
+from tiledenoise.io import lossy, storage
 from tiledenoise.io.dataset import Dataset, Metadata, make_image
 from tiledenoise.io.formats import photo
 from tiledenoise.io.limits import check_block
@@ -20,6 +21,8 @@ from tiledenoise.io.writer import RECORD_KEY, Output
 QUALITY = 95
 _MAX_SIDE, _MAX_SEGMENT = 65500, 65500
 _PHOTOMETRIC = {"L": "minisblack", "RGB": "rgb", "CMYK": "separated"}
+_IPTC = 0x0404
+"""Its number among the resources in Photoshop's segment."""
 
 
 @contextmanager
@@ -48,6 +51,8 @@ def read(path: str) -> Dataset:
         exif=exif,
         xmp=info.get("xmp"),
         orientation=photo.orientation(exif),
+        lossy_bytes=storage.size(path),
+        native={"iptc": info.get("photoshop", {}).get(_IPTC)},
     )
     pixels = Picture(path, shape, np.uint8, shape)
     if storage.read_bytes(path, -2) != b"\xff\xd9":  # either cut short or followed by other data
@@ -61,9 +66,15 @@ def read_record(path: str) -> Any:
         return json.loads(picture.info["comment"])[RECORD_KEY]
 
 
+def _photoshop_segment(iptc: bytes) -> bytes:
+    resource = struct.pack(">4sHHI", b"8BIM", _IPTC, 0, len(iptc)) + iptc + bytes(len(iptc) % 2)
+    content = b"Photoshop 3.0\0" + resource
+    return b"\xff\xed" + struct.pack(">H", len(content) + 2) + content
+
+
 class JpegWriter(photo.PhotoWriter):
     name = "JPEG"
-    keeps = frozenset({"colour profile", "orientation"})
+    compressions = ("jpeg",)
 
     def check(self) -> None:
         self.check_picture("separated")
@@ -90,12 +101,17 @@ class JpegWriter(photo.PhotoWriter):
         comment = json.dumps({RECORD_KEY: output.record})
         if len(comment) > _MAX_SEGMENT:
             comment = json.dumps({RECORD_KEY: {"id": output.record.get("id")}})
-        exif, dpi = photo.exif_of(meta), photo.dpi_of(meta)
+        exif, dpi, iptc = photo.exif_of(meta), photo.dpi_of(meta), meta.native.get("iptc")
         options = {
             "exif": exif and len(exif) < _MAX_SEGMENT and b"Exif\0\0" + exif,
             "xmp": meta.xmp and len(meta.xmp) < _MAX_SEGMENT and meta.xmp,
             "dpi": dpi and max(dpi) < 2**16 and dpi,
             "icc_profile": meta.icc,
+            "extra": iptc and len(iptc) < _MAX_SEGMENT and _photoshop_segment(iptc),
         }
         present = {name: value for name, value in options.items() if value}
-        picture.save(output.path, "JPEG", quality=QUALITY, subsampling=0, comment=comment, **present)
+        quality = self.options.quality or QUALITY
+        subsampling = "4:4:4" if lossy.subsampling(quality) == (1, 1) or self.mode == "CMYK" else "4:2:0"
+        picture.save(
+            output.path, "JPEG", quality=quality, subsampling=subsampling, comment=comment, **present
+        )

@@ -194,6 +194,7 @@ def read_record(path: str) -> Any:
 
 class PngWriter(photo.PhotoWriter):
     name = "PNG"
+    compressions = ("deflate", "none")
 
     def check(self) -> None:
         self.check_picture()
@@ -206,8 +207,6 @@ class PngWriter(photo.PhotoWriter):
             self.refuse(f"holds grey or RGB, with or without alpha, and not these {self.samples} samples")
         if meta.premultiplied:
             self.refuse("cannot hold premultiplied alpha")
-        self.keeps = {"colour profile", "orientation", "nodata value" * (self.samples in (1, 3))}
-        self.keeps |= {"mask"} if b"tRNS" in dict(meta.native.get("png", ())) else set()
 
     def _chunks(self, record: str) -> Iterator[tuple[bytes, bytes]]:
         """All that precedes the image data, in the order that the format asks for."""
@@ -241,7 +240,8 @@ class PngWriter(photo.PhotoWriter):
         picture, (dtype,) = self.picture(output), self.dtypes
         height, width, samples = picture.shape
         colour = _PALETTE if self._palette() is not None else {1: _GREY, 2: 4, 3: 2, 4: 6}[samples]
-        stream, above = inflate.fast_zlib.compressobj(1), np.zeros(width * samples * dtype.itemsize, np.uint8)
+        stream = zlib.compressobj(0) if self.compression == "none" else inflate.fast_zlib.compressobj(1)
+        above = np.zeros(width * samples * dtype.itemsize, np.uint8)
         rows = grown(
             (min(chunks_of(picture)[0], 512), width, samples), picture.shape, BLOCK_BYTES // dtype.itemsize
         )

@@ -18,7 +18,8 @@ TYPES = {name: name for name in ("uint8", "uint16", "uint32", "int8", "int16", "
     "float64": "double",
 }
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-_RECORD = "tiledenoise/record"
+_RECORD, _VENDOR = "tiledenoise/record", "tiledenoise/vendor"
+_WHITE_SPACE_REFERENCE = re.compile("&#(?:09|10|13);")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -33,8 +34,9 @@ def parse(text: str | bytes) -> Element:
 
 
 def serialise(root: Element) -> str:
+    """To be stored as UTF-8. Bio-Formats garbles numeric character references, so there are none."""
     text = _NOT_XML.sub("", ElementTree.tostring(root, "unicode"))
-    return '<?xml version="1.0" encoding="UTF-8"?>' + text.encode("ascii", "xmlcharrefreplace").decode()
+    return '<?xml version="1.0" encoding="UTF-8"?>' + _WHITE_SPACE_REFERENCE.sub(" ", text)
 
 
 def children(parent: Element, *names: str) -> list[Element]:
@@ -46,7 +48,39 @@ def _remove(parent: Element, *names: str) -> None:
         parent.remove(child)
 
 
-def metadata(image: Element, meta: Metadata) -> Metadata:
+def _position(pixels: Element) -> dict[str, float]:
+    """Of the stage at the first plane, in micrometres."""
+    plane = next(iter(children(pixels, "Plane")), Element("Plane"))
+    units = {axis: unit_name(plane.get(f"Position{axis}Unit", "")) for axis in "XYZ"}
+    return {
+        axis: float(plane.attrib[f"Position{axis}"]) * (METRES[unit] / METRES["micrometer"])
+        for axis, unit in units.items()
+        if f"Position{axis}" in plane.attrib and unit in METRES
+    }
+
+
+def _referred(root: Element, image: Element, reference: str, name: str) -> list[Element]:
+    """The elements called `name` that the image's `reference` elements point at."""
+    identities = {each.get("ID") for each in children(image, reference)}
+    groups = children(root, "Instrument", "StructuredAnnotations") if identities else []
+    return [each for group in groups for each in children(group, name) if each.get("ID") in identities]
+
+
+def _instrument(root: Element, image: Element, meta: Metadata) -> Metadata:
+    objectives = _referred(root, image, "ObjectiveSettings", "Objective")
+    powers = [float(each.get("NominalMagnification", 0)) for each in objectives]
+    comments = _referred(root, image, "AnnotationRef", "CommentAnnotation")
+    vendor = {
+        each.findtext("Description", ""): each.findtext("Value", "")
+        for each in comments
+        if each.get("Namespace") == _VENDOR
+    }
+    return replace(meta, magnification=next(filter(None, powers), None), vendor=vendor)
+
+
+def metadata(image: Element, meta: Metadata, root: Element | None = None) -> Metadata:
+    """`root` is the whole document, which has the objectives and the annotations."""
+    meta = meta if root is None else _instrument(root, image, meta)
     (pixels,) = children(image, "Pixels")
     steps = {
         axis: Step(
@@ -62,7 +96,10 @@ def metadata(image: Element, meta: Metadata) -> Metadata:
         )
         for channel in children(pixels, "Channel")
     )
-    return replace(meta, title=image.get("Name", ""), steps=steps or meta.steps, channels=channels)
+    if text := image.findtext("Description"):
+        meta = replace(meta, native={**meta.native, "description": text})
+    title, position = image.get("Name", ""), _position(pixels)
+    return replace(meta, title=title, steps=steps or meta.steps, channels=channels, position=position)
 
 
 def standard_axes(axes: str, free: str) -> str | None:
@@ -74,14 +111,23 @@ def standard_axes(axes: str, free: str) -> str | None:
     return axes.translate(str.maketrans(dict(zip(foreign, spare, strict=False))))
 
 
+def _add_steps(pixels: Element, meta: Metadata) -> None:
+    for axis, step in meta.steps.items():
+        known = step.size and step.unit in (SECONDS if axis == "T" else METRES)
+        if axis in _STEPS and known and _STEPS[axis] not in pixels.attrib:
+            pixels.set(_STEPS[axis], repr(abs(float(step.size))))
+            pixels.set(f"{_STEPS[axis]}Unit", SYMBOLS[step.unit])
+
+
 def _new_image(image: Image, number: int, sizes: Mapping[str, int]) -> Element:
     meta = image.meta
     element = Element("Image", ID=f"Image:{number}", Name=meta.title or image.name)
+    if meta.native.get("description"):
+        SubElement(element, "Description").text = meta.native["description"]
+    if meta.magnification:
+        SubElement(element, "InstrumentRef", ID=f"Instrument:tiledenoise:{number}")
+        SubElement(element, "ObjectiveSettings", ID=f"Objective:tiledenoise:{number}")
     pixels = SubElement(element, "Pixels", ID=f"Pixels:{number}")
-    for axis, step in meta.steps.items():
-        if axis in _STEPS and step.size and step.unit in (SECONDS if axis == "T" else METRES):
-            pixels.set(_STEPS[axis], repr(abs(float(step.size))))
-            pixels.set(f"{_STEPS[axis]}Unit", SYMBOLS[step.unit])
     count = sizes.get("C", 1)
     for position, channel in enumerate(meta.channels if len(meta.channels) == count else [Channel()] * count):
         entry = SubElement(pixels, "Channel", ID=f"Channel:{number}:{position}")
@@ -89,7 +135,19 @@ def _new_image(image: Image, number: int, sizes: Mapping[str, int]) -> Element:
             entry.set("Name", channel.name)
         if re.fullmatch("[0-9A-Fa-f]{6}", channel.color):
             entry.set("Color", str(int.from_bytes(bytes.fromhex(channel.color + "FF"), signed=True)))
+    if meta.position:
+        plane = SubElement(pixels, "Plane", TheZ="0", TheT="0", TheC="0")
+        for axis in sorted(meta.position.keys() & set("XYZ")):
+            plane.set(f"Position{axis}", repr(float(meta.position[axis])))
+            plane.set(f"Position{axis}Unit", SYMBOLS["micrometer"])
     return element
+
+
+def _new_instrument(number: int, magnification: float) -> Element:
+    instrument = Element("Instrument", ID=f"Instrument:tiledenoise:{number}")
+    power = repr(float(magnification))
+    SubElement(instrument, "Objective", ID=f"Objective:tiledenoise:{number}", NominalMagnification=power)
+    return instrument
 
 
 def _plane_counts(sizes: Mapping[str, int]) -> dict[str, str]:
@@ -115,14 +173,16 @@ def _lay_out(pixels: Element, sizes: Mapping[str, int], dtype: np.dtype, storage
     pixels.insert(len(children(pixels, "Channel")), storage)
 
 
-def _annotate(root: Element, images: Sequence[Element], record: str) -> None:
+def _annotate(root: Element, images: Sequence[Element], text: str, namespace: str, name: str = "") -> None:
     if not children(root, "StructuredAnnotations"):
-        root.insert(list(root).index(images[-1]) + 1, Element("StructuredAnnotations"))
+        root.insert(list(root).index(children(root, "Image")[-1]) + 1, Element("StructuredAnnotations"))
     (annotations,) = children(root, "StructuredAnnotations")
     prefix = annotations.tag.removesuffix("StructuredAnnotations")
     identity = f"Annotation:tiledenoise:{len(annotations)}"
-    comment = SubElement(annotations, f"{prefix}CommentAnnotation", ID=identity, Namespace=_RECORD)
-    SubElement(comment, f"{prefix}Value").text = record
+    comment = SubElement(annotations, f"{prefix}CommentAnnotation", ID=identity, Namespace=namespace)
+    if name:
+        SubElement(comment, f"{prefix}Description").text = name
+    SubElement(comment, f"{prefix}Value").text = text
     for image in images:
         SubElement(image, f"{prefix}AnnotationRef", ID=identity)
 
@@ -137,16 +197,23 @@ def describe(
     """A document for images with these sizes and types, keeping all of the `original` that is still true."""
     root = parse(original) if original else Element("OME", xmlns=SCHEMA)
     before, elements, page = children(root, "Image"), [], 0
+    instruments: list[Element] = []
+    vendor: dict[tuple[str, str], list[Element]] = {}
     for number, (image, sizes, dtype) in enumerate(images):
         element = before[image.meta.native["ome"]] if before else None
         if element is None or _plane_counts(sizes).items() - children(element, "Pixels")[0].attrib.items():
             identity = {} if element is None else {"ID": element.attrib["ID"]}
             element = _new_image(image, number + len(before), sizes)
             element.attrib.update(identity)
+            if image.meta.magnification:
+                instruments.append(_new_instrument(number + len(before), image.meta.magnification))
+            for entry in image.meta.vendor.items():
+                vendor.setdefault(entry, []).append(element)
         planes = sizes.get("Z", 1) * sizes.get("C", 1) * sizes.get("T", 1)
         place = (
             Element("TiffData", IFD=str(page), PlaneCount=str(planes)) if in_tiff else Element("MetadataOnly")
         )
+        _add_steps(children(element, "Pixels")[0], image.meta)
         _lay_out(children(element, "Pixels")[0], sizes, dtype, place)
         elements.append(element)
         page += planes
@@ -154,8 +221,11 @@ def describe(
         _remove(root, "Project", "Dataset", "Folder", "Plate", "Screen")
     position = list(root).index(before[0]) if before else 0
     _remove(root, "Image")
-    root[position:position] = elements
-    if record and (root.get("xmlns") == SCHEMA or children(root, "StructuredAnnotations")):
-        _annotate(root, elements, record)
+    root[position:position] = instruments + elements
+    if root.get("xmlns") == SCHEMA or children(root, "StructuredAnnotations"):
+        if record:
+            _annotate(root, elements, record, _RECORD)
+        for (name, text), described in vendor.items():
+            _annotate(root, described, text, _VENDOR, name)
     root.set("UUID", uuid.uuid5(uuid.NAMESPACE_OID, serialise(root) + (record or "")).urn)
     return serialise(root)

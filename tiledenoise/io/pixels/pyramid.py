@@ -118,8 +118,7 @@ class Reduced(_Binned):
         raster, tests = self.raster, []
         if self.dtype.kind == "f":
             tests.append(np.isfinite(values))
-        if raster.nodata is not None:
-            tests.append(values != raster.nodata)
+        tests += [~found for found in raster.markers.find(values)]
         if raster.mask is not None:
             parts = (
                 part if n > 1 else slice(0, 1) for part, n in zip(covered, raster.mask.shape, strict=True)
@@ -135,13 +134,9 @@ class Reduced(_Binned):
         return np.broadcast_to(reduce(np.logical_and, tests), values.shape)
 
     def _cast(self, means: np.ndarray) -> np.ndarray:
-        """In the image's type, one step aside wherever a mean would read as nodata."""
+        """In the image's type, one step aside wherever a mean would read as missing."""
         result = (means if self.dtype.kind == "f" else np.rint(means)).astype(self.dtype)
-        if self.raster.nodata is not None and (hit := result == self.raster.nodata).any():
-            if self.dtype.kind == "f":
-                result[hit] = np.nextafter(result[hit], np.inf)
-            else:
-                result[hit] = np.where(means[hit] < self.raster.nodata, result[hit] - 1, result[hit] + 1)
+        self.raster.markers.avoid(means, result)
         return result
 
 

@@ -1,6 +1,7 @@
 """Moving a whole image from a source to a file or another array, a few blocks at a time."""
 
 import builtins
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -8,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tiledenoise.io.pixels.regions import BLOCK_BYTES, Map, cells, grown, in_batches
+from tiledenoise.io.pixels.regions import BATCH, BLOCK_BYTES, Map, cells, extent, grown, in_batches
 from tiledenoise.io.pixels.sources import chunks_of
 from tiledenoise.tiling.raster import Region, Source
 
@@ -24,9 +25,15 @@ def map_regions(
     map: Map, function: Callable[[np.ndarray], Any], source: Source, regions: Iterable[Region]
 ) -> Iterator[Any]:
     """`function` of each region's pixels, in order. Workers read stored pixels themselves."""
-    if in_memory(source):
-        return in_batches(map, function, (source[region] for region in regions))
-    return in_batches(map, partial(_apply, function, source), regions)
+    remaining = iter(regions)
+    for first in remaining:
+        # Large regions go fewer at a time, so that their results do not fill the memory.
+        size = math.prod(extent(first)) * source.dtype.itemsize
+        batch = [first, *itertools.islice(remaining, max(2, min(BATCH, BATCH * BLOCK_BYTES // size)) - 1)]
+        if in_memory(source):
+            yield from map(function, [source[region] for region in batch])
+        else:
+            yield from map(partial(_apply, function, source), batch)
 
 
 def _apply(function: Callable[[np.ndarray], Any], source: Source, region: Region) -> Any:

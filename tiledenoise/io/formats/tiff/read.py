@@ -11,17 +11,18 @@ import numpy as np
 import tifffile
 
 from tiledenoise.io import storage
-from tiledenoise.io.dataset import Dataset, Image, Metadata, Step, distinct_axes, make_image
-from tiledenoise.io.formats.tiff import imagej, ome, pages, tags
+from tiledenoise.io.dataset import Dataset, Image, Metadata, distinct_axes, make_image
+from tiledenoise.io.formats.tiff import pages, tags
+from tiledenoise.io.formats.tiff.dialects import imagej, makers, ome, scanimage
 from tiledenoise.io.formats.tiff.files import Files
 from tiledenoise.io.limits import check_image, check_length
-from tiledenoise.io.metadata import geo, omexml, palette
+from tiledenoise.io.metadata import geo, omexml, palette, sidecars
 from tiledenoise.io.pixels.reopen import reopenable
-from tiledenoise.io.pixels.sources import Converted, Raw, rearranged
+from tiledenoise.io.pixels.sources import Converted, Raw, Stack, rearranged
 from tiledenoise.tiling.raster import Source
 
 _ASSOCIATED = {"thumbnail", "label", "macro", "overview", "map", "preview", "probability"}
-_REDUCED, _MASK, _PALETTE, _MOSAIC = 1, 4, 3, 32803
+_REDUCED, _MASK, _PALETTE = 1, 4, 3
 
 
 def read(path: str) -> Dataset:
@@ -34,7 +35,7 @@ def _read(path: str) -> Dataset:
     with Files() as files:
         tiff = files.open(path)
         dataset = _read_ome(files, path) if tiff.is_ome else None
-        dataset = dataset or _read_series(files, path)
+        dataset = dataset or (_read_scanimage if tiff.is_scanimage else _read_series)(files, path)
     notes = [f"the TIFF has a fault that was passed over: {error}" for error in files.errors[:3]]
     used = dict.fromkeys([*files.opened, *dataset.files])
     return replace(dataset, files=tuple(used), notes=(*dataset.notes, *notes))
@@ -57,8 +58,13 @@ def _read_ome(files: Files, path: str) -> Dataset | None:
         file, first = next(filter(None, planes))
         files.open(file)
         key = first.keyframe
-        meta = omexml.metadata(element, _metadata(path, key))
-        meta = replace(meta, levels=1 + len(key.subifds or ()), native={**meta.native, "ome": position})
+        meta = omexml.metadata(element, _metadata(path, key), document.root)
+        meta = replace(
+            meta,
+            levels=1 + len(key.subifds or ()),
+            lossy_bytes=meta.lossy_bytes * len(planes),
+            native={**meta.native, "ome": position},
+        )
         pixels = pages.stack(planes, shape)
         images.append(_image(path, str(len(images)), key, pixels, axes, meta, None))
         if blank := planes.count(None):
@@ -76,6 +82,17 @@ def _read_ome(files: Files, path: str) -> Dataset | None:
     )
 
 
+def _read_scanimage(files: Files, path: str) -> Dataset:
+    key, notes = files.opened[path].pages.first, list[str]()
+    meta = _metadata(path, key)
+    stored, sizes = scanimage.layout(files, path, notes)
+    pixels = pages.stack([(path, page) for page in stored], (*sizes.values(), *key.shape))
+    image = _image(
+        path, "0", key, pixels, "".join(sizes) + key.axes, scanimage.metadata(key, sizes, meta), None
+    )
+    return Dataset(path, "ScanImage TIFF", (image,), (), tuple(notes), {"scanimage": key.parent.is_bigtiff})
+
+
 def _read_series(files: Files, path: str) -> Dataset:
     tiff = files.opened[path]
     _metadata(path, tiff.pages.first)
@@ -88,24 +105,43 @@ def _read_series(files: Files, path: str) -> Dataset:
         raise ValueError(f"{storage.redact(path)} holds no image")
     images: list[Image] = []
     notes: list[str] = []
-    if left := [series.name or "preview" for series in found if series not in real and _is_named(series)]:
-        notes.append(f"left out, as they are not image data: {', '.join(left)}")
+    if left := [series.name for series in found if series not in real and _is_named(series)]:
+        personal = {"label", "macro", "overview"} & {name.lower() for name in left}
+        reason = "they are not image data" + " and can name a patient" * bool(personal)
+        notes.append(f"left out, as {reason}: {', '.join(left)}")
     is_imagej = real[0].kind == "imagej"
     if tiff.is_imagej:
         imagej.check_whole(path, tiff, real)
-    for series in real:
-        key, meta = series.keyframe, _metadata(path, series.keyframe)
-        located, nodata, sidecars = geo.sidecars(path, meta.geo)
+    for parts in [real] if _were_appended(tiff, real) else [[series] for series in real]:
+        series, key, meta = parts[0], parts[0].keyframe, _metadata(path, parts[0].keyframe)
+        located, nodata, beside = sidecars.read(path, meta.geo)
         meta = replace(
-            meta, title=series.name, geo=located, levels=1 + len(series.levels) - len(_separate(series))
+            meta,
+            title=series.name,
+            geo=located,
+            levels=1 + len(series.levels) - len(_separate(series)),
+            lossy_bytes=meta.lossy_bytes * len(parts) * series.size // key.size,
         )
-        meta = imagej.metadata(tiff, meta) if is_imagej else _described(tiff, key, meta)
-        axes = _axes(series, meta, notes)
-        pixels = _pixels(files, path, series, _nodata(key, nodata) or 0)
+        meta = imagej.metadata(tiff, meta) if is_imagej else makers.described(tiff, parts, meta)
+        pixels, *later = (_pixels(files, path, part, _nodata(key, nodata) or 0) for part in parts)
+        pixels = Stack([pixels, *later], [len(parts)]) if later else pixels
+        axes = _axes("I" * bool(later) + series.axes.upper(), pixels.shape, meta, notes)
         image = _image(path, str(len(images)), key, pixels, axes, meta, nodata)
+        image = replace(image, guessed="Z" * ("Z" in axes and "Z" not in series.axes.upper()))
         images.append(_masked(files, path, image, [mask.keyframe for mask in masks]))
     kind = "ImageJ TIFF" if is_imagej else "GeoTIFF" if geo.is_located(images[0].meta.geo) else "TIFF"
-    return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(sidecars), tuple(notes))
+    return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(beside), tuple(notes))
+
+
+def _were_appended(tiff: Any, series: list[Any]) -> bool:
+    """Whether these are like frames that tifffile wrote one at a time, each as an image of its own."""
+    kinds = {
+        (s.kind, s.name, s.shape, s.axes, s.dtype, s.keyframe.photometric, len(s.levels)) for s in series
+    }
+    first = series[0]
+    plain = (first.kind, first.name, len(first.levels)) == ("shaped", "", 1) and not first.keyframe.is_geotiff
+    # Images that a result keeps apart were apart in its source.
+    return len(series) > 1 and len(kinds) == 1 and plain and tags.RECORD not in tiff.pages.first.tags
 
 
 def _separate(series: Any) -> list[Any]:
@@ -132,40 +168,24 @@ def _metadata(path: str, key: Any) -> Metadata:
     if key.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(key.compression, "name", key.compression)
         raise ValueError(f"{storage.redact(path)} is compressed with {name}, for which there is no decoder")
-    if key.photometric == _MOSAIC:
-        raise ValueError(f"{storage.redact(path)} is a raw colour mosaic: demosaic it first")
+    if (size := tags.mosaic_size(key)) not in (None, (2, 2)):
+        raise ValueError(
+            f"{storage.redact(path)} is a raw colour mosaic of {'x'.join(map(str, size or ()))} pixels, and "
+            "only those of 2x2 are filtered: demosaic it first"
+        )
     return tags.metadata(key)
 
 
-def _described(tiff: Any, key: Any, meta: Metadata) -> Metadata:
-    """With what the description and the makers' own tags say."""
-    steps, native = dict(meta.steps), dict(meta.native)
-    if tiff.is_svs and (size := re.search(r"\|\s*MPP\s*=\s*(\d*\.?\d+)", key.description)):
-        steps = dict.fromkeys("YX", Step(float(size[1]), "micrometer"))
-    elif tiff.is_lsm:
-        sizes = {axis: tiff.lsm_metadata.get(f"VoxelSize{axis}") for axis in "ZYX"}
-        steps = {axis: Step(size * 1e6, "micrometer") for axis, size in sizes.items() if size}
-    # A description by which readers recognise a layout would misdescribe the file that we write.
-    if tiff.is_svs:
-        native["description"] = "|".join(key.description.split("|")[1:])
-    elif not tiff.flags - {"uniform", "geotiff", "gdal", "volumetric", "fei", "sem"}:
-        native["description"] = key.description
-    elif tiff.is_shaped and key.description.startswith("{"):
-        entries = json.loads(key.description)
-        native["shaped"] = {k: v for k, v in entries.items() if k not in ("shape", "axes", "truncated")}
-    return replace(meta, steps=steps, native=native)
-
-
-def _axes(series: Any, meta: Metadata, notes: list[str]) -> str:
+def _axes(axes: str, shape: tuple[int, ...], meta: Metadata, notes: list[str]) -> str:
     """Grey pages that the file does not explain are a volume. Other such pages are separate images."""
-    axes = series.axes.upper()
     if "X" not in axes:
         return ""
-    unknown = [axis for axis, length in zip(axes, series.shape, strict=True) if axis in "IQ" and length > 1]
+    unknown = [axis for axis, length in zip(axes, shape, strict=True) if axis in "IQ" and length > 1]
     volume = re.fullmatch("[IQ]YX", axes) and not geo.is_located(meta.geo)
-    if unknown:
-        taken = "slices of a volume" if volume else "separate images"
-        notes.append(f"the file does not say what its pages are: unless --axes is given, they are {taken}")
+    if unknown and not volume:
+        notes.append(
+            "the file does not say what its pages are: unless --axes is given, they are separate images"
+        )
     return "ZYX" if volume else distinct_axes(axes)
 
 
@@ -203,10 +223,11 @@ def _image(
             None,
             replace(meta, photometric="rgb" if "S" in coloured else "minisblack"),
         )
-    if not meta.channels:
-        meta = replace(meta, channels=geo.bands(meta.geo, key.samplesperpixel))
+    if not any(channel.name for channel in meta.channels):
+        meta = replace(meta, channels=geo.bands(meta.geo, key.samplesperpixel) or meta.channels)
     alpha = tags.alpha(key, meta.geo) if "S" in axes else ()
-    return make_image(name, pixels, axes, meta, nodata=nodata, mask=mask, alpha=alpha)
+    image = make_image(name, pixels, axes, meta, nodata=nodata, mask=mask, alpha=alpha)
+    return image.with_raster(mosaic=tags.mosaic_size(key) is not None)
 
 
 def _masked(files: Files, path: str, image: Image, internal: list[Any]) -> Image:

@@ -15,10 +15,16 @@ from tiledenoise.io.metadata.units import METRES
 
 RECORD = 65300
 """The private tag that holds the record of how a file was made, as JSON."""
-ORIENTATION, XMP, ICC = 274, 700, 34675
-_BYTE, _UNDEFINED = 1, 7
-_DESCRIPTIVE = (269, 271, 272, 285, 286, 287, 306, 315, 316, 318, 319, 332, 333, 33432, 33723)
-"""Names, camera, position, date, artist, chromaticities, inks, copyright and IPTC."""
+ORIENTATION, XMP, IPTC, ICC = 274, 700, 33723, 34675
+_BYTE, _LONG, _UNDEFINED = 1, 4, 7
+_DESCRIPTIVE = (269, 271, 272, 285, 286, 287, 306, 315, 316, 318, 319, 332, 333, 33432)
+"""Names, camera, position, date, artist, chromaticities, inks and copyright."""
+_CFA, _CFA_SIZE, _CFA_PATTERN = 32803, 33421, 33422
+_RAW = (_CFA_SIZE, _CFA_PATTERN, *range(50706, 50740), 50778, 50779, 50780, 50829, 50830, 50931, 50932)
+_RAW += (50964, 50965, 51008, 51009, 51022)
+"""A colour mosaic's pattern, and how DNG develops it: levels, crop, colour matrices, lens corrections."""
+_LOSSY = (6, 7, 22610, 33003, 33005, 34712, 34892, 34934, 50001, 50002, 52546)
+"""JPEG, JPEG 2000, JPEG XR, WebP and JPEG XL, under all their codes."""
 _MICROSCOPES = (34118, 34119, 34682, 34683)
 """The settings of Zeiss and FEI electron microscopes, with their pixel size."""
 _PHOTOMETRIC = {0: "miniswhite", 2: "rgb", 5: "separated", 6: "ycbcr", 9: "icclab"}
@@ -46,8 +52,17 @@ def _stored(tiff: Any, tag: Any) -> Tag:
 
 
 def _bytes(page: Any, code: int) -> bytes | None:
-    values = [tag.value for tag in stored(page, [code])]
-    return values[0] if values and isinstance(values[0], bytes) else None
+    """A block in a format of its own. Writers often call it integers, but never swap its bytes."""
+    if (tag := page.tags.get(code)) is None:
+        return None
+    page.parent.filehandle.seek(tag.valueoffset)
+    return page.parent.filehandle.read(tag.valuebytecount) or None
+
+
+def mosaic_size(page: Any) -> tuple[int, ...] | None:
+    """The rows and columns after which the colours of a raw mosaic repeat. None if it is no mosaic."""
+    marked = page.photometric == _CFA or (_CFA_PATTERN in page.tags and page.photometric == 1)
+    return tuple(page.tags.valueof(_CFA_SIZE, (2, 2))) if marked and page.samplesperpixel == 1 else None
 
 
 def resolution(page: Any) -> tuple[float, float] | None:
@@ -82,9 +97,19 @@ def metadata(page: Any) -> Metadata:
                 axis: Step(metres * 1e6 / n, "micrometer") for axis, n in zip("XY", density, strict=True)
             }
     photometric = 2 if becomes_rgb(page) else 9 if is_signed_lab(page) else page.photometric
-    orientation = page.tags.valueof(ORIENTATION, 1)
+    # A camera describes its raw pixels in two directories: theirs, and the first, which holds a preview.
+    is_mosaic = mosaic_size(page) is not None
+    main, codes = (
+        page.parent.pages.first if is_mosaic else page,
+        _DESCRIPTIVE + _MICROSCOPES + _RAW * is_mosaic,
+    )
+    orientation = main.tags.valueof(ORIENTATION, 1)
     native = {
-        "tags": stored(page, _DESCRIPTIVE + _MICROSCOPES),
+        "tags": tuple({tag.code: tag for each in (main, page) for tag in stored(each, codes)}.values()),
+        "float_predictor": page.predictor == 3,
+        "cfa": page.photometric == _CFA,
+        "iptc": _bytes(main, IPTC),
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
         "density": density,
         "unit": page.tags.valueof(296, 2),
     }
@@ -94,10 +119,11 @@ def metadata(page: Any) -> Metadata:
         premultiplied=1 in page.extrasamples,
         dpi=dpi,
         icc=_bytes(page, ICC),
-        exif=exif.read(page),
-        xmp=_bytes(page, XMP),
+        exif=exif.read(main),
+        xmp=_bytes(main, XMP),
         orientation=int(orientation) if orientation in range(1, 9) else 1,
         geo=stored(page, geo.TAGS),
+        lossy_bytes=sum(page.databytecounts) if page.compression in _LOSSY and not is_mosaic else 0,
         native=native,
     )
 
@@ -119,6 +145,8 @@ def resolution_options(meta: Metadata) -> dict[str, Any]:
 def colour_options(image: Image, samples: int, dtype: np.dtype) -> dict[str, Any]:
     """How tifffile is to label the samples of a pixel."""
     meta, alphas = image.meta, image.raster.alpha
+    if meta.native.get("cfa") and samples == 1:
+        return {"photometric": "cfa"}
     photometric = meta.photometric or (
         "rgb" if samples in (3, 4) and "S" in image.raster.axes else "minisblack"
     )
@@ -161,8 +189,11 @@ def descriptive_tags(image: Image, record: str) -> list[Tag]:
     for code, kind, content in ((ICC, _UNDEFINED, meta.icc), (XMP, _BYTE, meta.xmp)):
         if content:
             tags.append(Tag(code, kind, len(content), content))
-    if meta.geo:
-        items = [*geo.gdal_items(meta.geo), geo.gdal_item("record", record, domain="tiledenoise")]
+    if iptc := meta.native.get("iptc"):  # as whole words, which is what Photoshop expects
+        words = np.frombuffer(iptc + bytes(-len(iptc) % 4), "<u4").tolist()
+        tags.append(Tag(IPTC, _LONG, len(words), words))
+    if packed := geo.with_packing(meta, image.sizes.get("S", 1)):
+        items = [*geo.gdal_items(packed), geo.gdal_item("record", record, domain="tiledenoise")]
         if "S" in image.raster.axes and not geo.by_band(meta.geo, "description"):
             names = [(str(band), channel.name) for band, channel in enumerate(meta.channels) if channel.name]
             items += [

@@ -1,172 +1,88 @@
-"""Tiled, deflated TIFF with its pyramid. Workers compress the tiles, and one writer strings them together."""
+"""Which kind of TIFF a result becomes: one that the programs that opened its source open too."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
-import imagecodecs
 import numpy as np
 import tifffile
 
-from tiledenoise.io import storage
+from tiledenoise.io import lossy, storage
 from tiledenoise.io.dataset import Image, Tag
-from tiledenoise.io.formats.tiff import exif, imagej, tags
-from tiledenoise.io.formats.tiff.pages import swap_lab_sign
+from tiledenoise.io.formats.tiff import exif, tags
+from tiledenoise.io.formats.tiff.dialects import cog, imagej, scanimage, svs
+from tiledenoise.io.formats.tiff.encoding import COMPRESSIONS
+from tiledenoise.io.formats.tiff.series import REDUCED, Pages, Series, page_axes, with_bands
 from tiledenoise.io.metadata import geo, omexml
 from tiledenoise.io.pixels import pyramid
-from tiledenoise.io.pixels.inflate import fast_zlib
-from tiledenoise.io.pixels.regions import BLOCK_BYTES, Map, cells, grown
-from tiledenoise.io.pixels.sources import rearranged
-from tiledenoise.io.pixels.streaming import map_regions
-from tiledenoise.io.writer import METADATA, Output, Writer
-from tiledenoise.tiling.raster import Raster, Source
+from tiledenoise.io.writer import Output, Writer
+from tiledenoise.tiling.raster import Raster
 from tiledenoise.version import __version__
 
 SOFTWARE = f"tiledenoise {__version__}"
-_CLASSIC_BYTES = 2**32 - 2**28
-_REDUCED, _MASK = 1, 4
+_CLASSIC_BYTES = 2**32 - 2**25
+"""What 32-bit offsets reach, less room for the metadata."""
 
-
-@dataclass(frozen=True)
-class Tiling:
-    """How the pages of one array are cut and encoded."""
-
-    length: int
-    width: int
-    samples: int
-    """Interleaved in each pixel."""
-    dtype: np.dtype
-    predictor: int | None = None
-    signed_lab: bool = False
-
-    def encode(self, block: np.ndarray, interleaved: bool) -> list[bytes]:
-        """The tiles of a block whose last axes are length, width and any interleaved samples."""
-        block = (
-            block.reshape(-1, *block.shape[-3:]) if interleaved else block.reshape(-1, *block.shape[-2:], 1)
-        )
-        grid = cells(block.shape, (1, self.length, self.width, self.samples))
-        return [self._encode(block[region][0]) for region in grid]
-
-    def _encode(self, values: np.ndarray) -> bytes:
-        tile = np.zeros((self.length, self.width, self.samples), self.dtype)
-        tile[: values.shape[0], : values.shape[1]] = swap_lab_sign(values) if self.signed_lab else values
-        if self.dtype.kind == "b":
-            tile = np.packbits(~tile[..., 0], axis=1)
-        elif self.predictor == 3:
-            tile = imagecodecs.floatpred_encode(tile, axis=1)
-        elif self.predictor == 2:
-            tile = imagecodecs.delta_encode(tile, axis=1)
-        return fast_zlib.compress(tile.data, 1)
-
-
-def _tiles(source: Source, axes: str, tiling: Tiling, map: Map) -> Iterator[bytes]:
-    """In the file's order. A task takes part of a row of tiles, or several rows or small pages."""
-    unit = [{"Y": tiling.length, "X": tiling.width}.get(axis, 1) for axis in axes]
-    unit[-1] = unit[-1] if axes[-1] == "X" else tiling.samples
-    block = grown(unit, source.shape, BLOCK_BYTES // 2 // tiling.dtype.itemsize)
-    encode = partial(tiling.encode, interleaved=axes[-1] != "X")
-    return itertools.chain.from_iterable(map_regions(map, encode, source, cells(source.shape, block)))
-
-
-def page_axes(axes: str, *, ome: bool) -> str:
-    """The order in which a TIFF stores these axes: pages, then Y and X with samples before or after."""
-    if axes.endswith("SYX") or (axes[-3:-1] == "YX" and not ome and "S" not in axes):
-        return axes
-    return "".join(axis for axis in axes if axis not in "YXS") + "YX" + "S" * ("S" in axes)
-
-
-class Series:
-    """One image on its way into a file."""
-
-    def __init__(self, image: Image, dtype: np.dtype, levels: int, *, ome: bool) -> None:
-        others = [axis for axis in image.raster.axes if axis not in "YX"]
-        if geo.is_located(image.meta.geo) and others in (["C"], ["T"], ["Z"]) and not ome:
-            image = image.with_raster(axes=image.raster.axes.replace(others[0], "S"))  # GDAL's bands
-            image = replace(image, meta=replace(image.meta, photometric="minisblack"))
-        self.image, self.dtype, self.levels = image, dtype, levels
-        self.axes = page_axes(image.raster.axes, ome=ome)
-        self.sizes = {axis: image.sizes.get(axis, 1) for axis in self.axes}
-        self.interleaved = self.axes[-1] != "X"
-        self.samples = self.sizes[self.axes[-1]] if self.interleaved else self.sizes.get("S", 1)
-        self.pages = math.prod(self.sizes.values()) // (self.sizes["Y"] * self.sizes["X"] * self.samples)
-
-    def rasters(self, result: Source, scratch: str, map: Map) -> Iterator[Raster]:
-        """Each level in the file's axes, computed when it is asked for."""
-        raster, order = self.image.raster, partial(rearranged, axes=self.image.raster.axes, wanted=self.axes)
-        mask = None if raster.mask is None else order(raster.mask)
-        raster = replace(raster, pixels=order(result), axes=self.axes, mask=mask)
-        yield raster
-        for level in range(1, self.levels):
-            shape = pyramid.level_shape(tuple(self.sizes.values()), self.axes, level)
-            raster = pyramid.reduced(raster, shape, storage.join(scratch, str(level)), map)
-            yield raster
-
-    def _tiling(self, source: Source, dtype: np.dtype, samples: int, signed_lab: bool = False) -> Tiling:
-        edge = 512 if samples * dtype.itemsize <= 16 else 256 if samples * dtype.itemsize <= 64 else 128
-        length, width = (min(edge, -(-source.shape[self.axes.index(axis)] // 16) * 16) for axis in "YX")
-        # The predictor for real numbers is left to GeoTIFF, whose readers all know it.
-        predictor = 2 if dtype.kind in "iu" and dtype.itemsize < 8 else None
-        if dtype.kind == "f" and geo.is_located(self.image.meta.geo):
-            predictor = 3
-        return Tiling(length, width, samples, dtype, predictor, signed_lab)
-
-    def write(self, tiff: Any, source: Source, map: Map, **options: Any) -> None:
-        colours = tags.colour_options(self.image, self.samples, self.dtype)
-        samples = self.samples if self.interleaved else 1
-        tiling = self._tiling(source, self.dtype, samples, colours["photometric"] == "cielab")
-        if self.samples > 1:
-            options["planarconfig"] = "contig" if self.interleaved else "separate"
-        _write(tiff, _tiles(source, self.axes, tiling, map), source.shape, tiling, **colours, **options)
-
-    def write_mask(self, tiff: Any, mask: Source, map: Map, subfiletype: int) -> None:
-        tiling, plane = self._tiling(mask, np.dtype(bool), 1), rearranged(mask, self.axes, "YX")
-        options = {"photometric": "mask", "subfiletype": subfiletype, "metadata": None, "software": False}
-        _write(tiff, _tiles(plane, "YX", tiling, map), plane.shape, tiling, **options)
-
-
-def _write(tiff: Any, tiles: Iterator[bytes], shape: tuple[int, ...], tiling: Tiling, **options: Any) -> None:
-    layout = {"tile": (tiling.length, tiling.width), "compression": "zlib", "predictor": tiling.predictor}
-    tiff.write(tiles, shape=shape, dtype=tiling.dtype, **layout, **options)
+Dialect = Literal["plain", "imagej", "ome", "svs", "scanimage"]
 
 
 class TiffWriter(Writer):
     """A TIFF in the source's dialect. OME-XML also describes what plain TIFF has no tags for."""
 
     name = "TIFF"
+    compressions = tuple(COMPRESSIONS)
 
     def check(self) -> None:
-        images = self.dataset.images
-        self.is_imagej = (
-            len(images) == 1 and imagej.holds(images[0], self.dtypes[0]) and not self.options.pyramid
-        )
-        self.is_ome = not self.is_imagej and self._wants_ome() and self._ome_problem() is None
-        self._plan()
-
-    def _plan(self) -> None:
-        self.series = [
-            Series(image, dtype, self._levels(image), ome=self.is_ome)
-            for image, dtype in zip(self.dataset.images, self.dtypes, strict=True)
-        ]
+        self.wants_bigtiff = self.target.lower().endswith((".btf", ".tf8"))
+        self.dialect = self._dialect()
+        if not self.options.compression and self._needs_raw_pixels():
+            self.compression = "none"
+        self.series = list(map(self._series, self.dataset.images, self.dtypes))
         first = self.series[0]
-        self.is_flat = len(self.series) == 1 and first.pages == 1 and not self.is_ome
-        if not (self.is_flat or self.is_ome):
-            first.levels = 1
+        self.is_flat = len(self.series) == 1 and first.pages == 1
+        for series in self.series:
+            if problem := series.codec_problem():
+                self.refuse(f"with {self.compression} {problem}", "choose a lossless --compression")
+            series.levels = self._levels(series.image)
+            series.tile = self._tile(series)
+        self.is_cog = self._is_cog(first.image)
+        if self.is_cog:
+            first.tile = cog.tile_edge(first)
         mask = first.image.raster.mask
         shared = mask is not None and math.prod(mask.shape) == first.sizes["Y"] * first.sizes["X"]
-        self.has_mask = shared and len(self.series) == 1 and first.pages == 1 and not self.is_imagej
-        self.keeps = METADATA - {"labels", "coordinates"} - (set() if self.has_mask else {"mask"})
+        self.has_mask = shared and self.is_flat and self.dialect in ("plain", "ome")
+        self._advise()
+
+    def _dialect(self) -> Dialect:
+        (image, *others), dtype = self.dataset.images, self.dtypes[0]
+        if not (others or self.options.pyramid):
+            if "scanimage" in self.dataset.native and image.raster.axes.endswith("YX"):
+                return "scanimage"
+            if imagej.page_axes(image, dtype) and not self.wants_bigtiff and self._suits_imagej(image, dtype):
+                return "imagej"
+        if "aperio" in image.meta.native and not others and not svs.problem(image, dtype):
+            return "svs"
+        return "ome" if self._wants_ome() and not self._ome_problem() else "plain"
+
+    def _suits_imagej(self, image: Image, dtype: np.dtype) -> bool:
+        """ImageJ reads no BigTIFF, but has a layout of its own for more than 4 GB."""
+        large = _file_bytes(image, dtype, self.compression) > _CLASSIC_BYTES
+        if large and self.options.compression and self.compression != "none":
+            return False
+        has_mask = image.raster.mask is not None
+        in_strips = "tile" in image.meta.native and not self._wants_tiles(image)
+        bare = not ("ome" in self.dataset.native or geo.is_located(image.meta.geo) or has_mask)
+        return "imagej" in image.meta.native or (large and in_strips and bare)
 
     def _wants_ome(self) -> bool:
         def needs(image: Image) -> bool:
             stack = any(length > 1 for axis, length in image.sizes.items() if axis not in "YXS")
             meta = image.meta
             described = meta.steps or meta.channels or meta.levels > 1 or self.options.pyramid
-            return bool(
-                described and (stack or len(self.dataset.images) > 1) and not geo.is_located(meta.geo)
-            )
+            several = stack or len(self.dataset.images) > 1
+            # OpenSlide finds a slide's pyramid only without OME's sub-directories.
+            settings = meta.vendor and meta.levels == 1
+            return bool(((described and several) or settings) and not geo.is_located(meta.geo))
 
         return "ome" in self.dataset.native or any(map(needs, self.dataset.images))
 
@@ -178,62 +94,144 @@ class TiffWriter(Writer):
                 return f"has only Z, C and T for the axes {image.raster.axes}"
         return None
 
+    def _needs_raw_pixels(self) -> bool:
+        """Virtual stacks, ScanImage's reader and raw converters do, and so does ImageJ for some types."""
+        image, dtype = self.dataset.images[0], self.dtypes[0]
+        if self.dialect in ("imagej", "scanimage") or (image.raster.mosaic and self.dialect == "plain"):
+            return True
+        return not self._wants_tiles(image) and not imagej.inflates(image, dtype)
+
+    def _series(self, image: Image, dtype: np.dtype) -> Series:
+        image = with_bands(image) if self.dialect == "plain" else image
+        if self.dialect == "svs":  # OpenSlide would turn each tile by itself.
+            image = replace(image, meta=replace(image.meta, orientation=1))
+        fixed = {"imagej": imagej.page_axes(image, dtype), "svs": "YXS"}.get(self.dialect)
+        axes = fixed or page_axes(image.raster.axes, ome=self.dialect == "ome")
+        return Series(image, dtype, axes, self.compression, self.options.quality)
+
+    def _wants_tiles(self, image: Image) -> bool:
+        """Strips stay strips and tiles stay tiles. Of other sources, maps and pyramids get tiles."""
+        if self.options.pyramid or not imagej.fits(image):
+            return True
+        if "tile" in image.meta.native:
+            return bool(image.meta.native["tile"])
+        return geo.is_located(image.meta.geo) or (image.meta.levels > 1 and self.options.pyramid is None)
+
+    def _tile(self, series: Series) -> int:
+        if self.dialect == "svs":
+            return svs.TILE
+        tiled = self.dialect in ("plain", "ome") and self._wants_tiles(series.image)
+        return series.default_tile() if tiled else 0
+
+    def _is_cog(self, image: Image) -> bool:
+        located = geo.is_located(image.meta.geo) and self.dialect in ("plain", "ome")
+        return located and self.is_flat and self._wants_tiles(image)
+
     def _levels(self, image: Image) -> int:
-        expected = self.is_ome or geo.is_located(image.meta.geo) or image.meta.levels > 1
-        possible = self.is_ome or len(self.dataset.images) == 1
-        return (
-            pyramid.level_count(image, self.options.pyramid)
-            if possible and (expected or self.options.pyramid)
-            else 1
+        wanted = self.options.pyramid
+        side = max(image.sizes.get(axis, 1) for axis in "YX")
+        if wanted is None and (self.dialect == "svs" or (self._is_cog(image) and side > cog.OVERVIEWS_ABOVE)):
+            wanted = True
+        expected = wanted or geo.is_located(image.meta.geo) or image.meta.levels > 1
+        possible = self.dialect in ("plain", "svs") and self.is_flat
+        return pyramid.level_count(image, wanted) if self.dialect == "ome" or (possible and expected) else 1
+
+    def _size(self) -> float:
+        return sum(
+            _file_bytes(each.image, each.dtype, self.compression, each.tile) * (1.4 if each.levels > 1 else 1)
+            for each in self.series
         )
 
+    def _advise(self) -> None:
+        first = self.series[0]
+        if self.dialect == "imagej" and "imagej" not in first.image.meta.native:
+            order = f", in the order {first.axes}" * (first.axes != first.image.raster.axes)
+            self.notes.append(
+                f"near or past 4 GB, the result is an uncompressed ImageJ hyperstack{order}, of which some "
+                "other programs see one plane only: a target that ends in .btf is a compressed BigTIFF"
+            )
+        if not (first.tile or self.compression == "none" or imagej.inflates(first.image, first.dtype)):
+            self.notes.append("ImageJ reads such pixels right only with --compression none")
+        if self.compression in lossy.CODECS and any(s.image.raster.nodata is not None for s in self.series):
+            self.notes.append(
+                f"{self.compression} moves pixels to and from the nodata value: see --compression"
+            )
+        codec = "webp" if first.image.raster.alpha and "webp" in self.compressions else "jpeg"
+        self.smaller = f"--compression {codec} avoids that"
+
     def write(self, output: Output) -> None:
-        if self.is_imagej:
-            imagej.write(output, self.dataset.images[0], self.dtypes[0], SOFTWARE)
+        large, is_imagej = self._size() > _CLASSIC_BYTES, self.dialect == "imagej"
+        bigtiff = not is_imagej and (
+            large or self.wants_bigtiff or self.dataset.native.get("scanimage", False)
+        )
+        camera = exif.Appendix(self.series[0].image.meta, bigtiff)
+        pages = [each for n in range(len(self.series)) for each in self._pages(output, n, camera.tags)]
+        if large and is_imagej:
+            imagej.write_large(output.path, pages[0], camera, output.map)
             return
-        # A third more for the pyramid, and deflate can expand noise slightly.
-        size = sum(1.4 * math.prod(s.sizes.values()) * s.dtype.itemsize + 1024 * s.pages for s in self.series)
-        camera = exif.Appendix(self.series[0].image.meta, size > _CLASSIC_BYTES)
-        with tifffile.TiffWriter(output.path, bigtiff=camera.bigtiff, byteorder="<", ome=False) as tiff:
-            for number in range(len(self.series)):
-                self._write_series(tiff, output, number, [] if number else camera.tags)
-        camera.add_to(output.path)
-
-    def _write_series(self, tiff: Any, output: Output, number: int, camera: list[Tag]) -> None:
-        series, map = self.series[number], output.map
-        image, masks = series.image, []
-        scratch = storage.join(output.scratch, "levels", str(number))
-        for level, raster in enumerate(series.rasters(output.results[number], scratch, map)):
-            if level == 0:
-                extra = tags.descriptive_tags(image, output.record_text) + camera
-                options = self._description(output, number) | tags.resolution_options(image.meta)
-                options |= {"software": SOFTWARE, "subifds": series.levels - 1 if self.is_ome else None}
+        with tifffile.TiffWriter(
+            output.path, bigtiff=bigtiff, byteorder="<", imagej=is_imagej, ome=False
+        ) as tiff:
+            if self.is_cog:
+                cog.write_directories(tiff, pages)
+            elif self.dialect == "scanimage":
+                scanimage.write(tiff, pages[0], self.dataset.source, output.map)
             else:
-                extra = tags.nodata_tags(raster.nodata)
-                options = {"subfiletype": _REDUCED, "metadata": None, "software": False}
-            series.write(tiff, raster.pixels, map, extratags=tags.extratags(extra), **options)
-            masks.append(raster.mask)
-        for level, mask in enumerate(masks[: 1 if self.is_ome else None] if self.has_mask else ()):
-            assert mask is not None
-            series.write_mask(tiff, mask, map, _MASK | (_REDUCED if level else 0))
+                for each in pages:
+                    each.write(tiff, output.map)
+        camera.add_to(output.path)
+        if self.is_cog:
+            cog.append_tiles(output.path, pages, output.map)
 
-    def _description(self, output: Output, number: int) -> dict[str, Any]:
-        series = self.series[number]
-        if self.is_ome:
-            return {"metadata": None, "description": self._ome_xml(output) if number == 0 else None}
-        entries = series.image.meta.native.get("shaped", {})
-        bare = not entries or series.levels > 1 or self.has_mask  # tifffile's JSON admits no further pages
+    def _pages(self, output: Output, number: int, camera: list[Tag]) -> list[Pages]:
+        """One image with its levels and masks, in the order of their directories."""
+        series, is_svs = self.series[number], self.dialect == "svs"
+        scratch = storage.join(output.scratch, "levels", str(number))
+        count = pyramid.level_count(series.image, True) if is_svs else series.levels
+        rasters = series.rasters(output.results[number], scratch, output.map, count)
+        if series.fit_quality(rasters[0].pixels):
+            self.notes.append(
+                f"quality {series.quality} keeps the result near the source's size: see --quality"
+            )
+        first, *others = svs.pages(series, rasters, SOFTWARE) if is_svs else self._pyramid(series, rasters)
+        extra = tags.descriptive_tags(series.image, output.record_text) + ([] if number else camera)
+        resolution = tags.resolution_options(series.image.meta)
+        first = first.described(software=SOFTWARE, extratags=tags.extratags(extra), **resolution)
+        if self.dialect == "imagej":
+            first = imagej.described(series, first)
+        elif self.dialect == "ome":
+            first = first.described(description=None if number else self._ome_xml(output), subifds=count - 1)
+        elif self.dialect == "plain":
+            first = first.described(**self._description(series))
+        return [first, *others]
+
+    def _pyramid(self, series: Series, rasters: list[Raster]) -> list[Pages]:
+        is_ome, shrink = self.dialect == "ome", not self.is_cog
+        # ImageJ refuses a file with any tiled page, but does not look into sub-directories.
+        tile = series.tile or (series.default_tile() if is_ome else 0)
+        nodata = tags.extratags(tags.nodata_tags(series.image.raster.nodata))
+        levels = [series.level(rasters[0].pixels, shrink=shrink)] + [
+            series.level(raster.pixels, tile, shrink).described(subfiletype=REDUCED, extratags=nodata)
+            for raster in rasters[1:]
+        ]
+        masked = list(zip(rasters, levels, strict=True))[: 1 if is_ome else None] if self.has_mask else []
+        return levels + [
+            series.mask(raster.mask, level) for raster, level in masked if raster.mask is not None
+        ]
+
+    def _description(self, series: Series) -> dict[str, Any]:
+        meta = series.image.meta
+        entries = meta.native.get("shaped", {})
+        # tifffile's JSON admits no further pages.
+        bare = not entries or series.levels > 1 or self.has_mask or self.is_cog
         if self.is_flat and bare and len(series.axes) == 2 + (series.samples > 1):
-            return {
-                "metadata": None,
-                "description": series.image.meta.native.get("description", "").encode() or None,
-            }
+            return {"description": meta.native.get("description", "").encode() or None}
+        text = {"description": meta.native["description"]} if meta.native.get("description") else {}
         return {
-            "metadata": {**entries, "axes": series.axes}
-            | ({"name": title} if (title := series.image.meta.title) else {})
+            "metadata": text | entries | {"axes": series.axes} | ({"name": meta.title} if meta.title else {})
         }
 
-    def _ome_xml(self, output: Output) -> str:
+    def _ome_xml(self, output: Output) -> bytes:
         images = [
             (
                 s.image,
@@ -242,14 +240,39 @@ class TiffWriter(Writer):
             )
             for s in self.series
         ]
-        return omexml.describe(self.dataset.native.get("ome"), images, output.record_text, in_tiff=True)
+        original = self.dataset.native.get("ome")
+        return omexml.describe(original, images, output.record_text, in_tiff=True).encode()
 
 
 class OmeTiffWriter(TiffWriter):
     name = "OME-TIFF"
+    compressions = ("deflate", "none", "zstd", "lzw", "jpeg")
 
-    def check(self) -> None:
+    def _dialect(self) -> Dialect:
         if problem := self._ome_problem():
             self.refuse(problem)
-        self.is_imagej, self.is_ome = False, True
-        self._plan()
+        return "ome"
+
+    def _wants_tiles(self, image: Image) -> bool:
+        """A pyramid is for viewers, which want tiles. But ImageJ opened an OME-TIFF that was in strips."""
+        as_source = "ome" in self.dataset.native and "tile" in image.meta.native
+        has_pyramid = pyramid.level_count(image, self.options.pyramid) > 1
+        return super()._wants_tiles(image) or (has_pyramid and not as_source)
+
+
+class SvsWriter(TiffWriter):
+    name = "SVS"
+    compressions = ("deflate", "none", "lzw", "jpeg")
+
+    def _dialect(self) -> Dialect:
+        if problem := svs.problem(self.only_image(), self.dtypes[0]):
+            self.refuse(problem, "write .ome.tif instead")
+        return "svs"
+
+
+def _file_bytes(image: Image, dtype: np.dtype, compression: str, tile: int = 0) -> float:
+    """The most that the full resolution can take, with its directories. LZW can expand noise by half."""
+    padded = [-(-n // tile) * tile if axis in "YX" and n > tile > 0 else n for axis, n in image.sizes.items()]
+    planes = math.prod(n for axis, n in image.sizes.items() if axis not in "YXS")
+    growth = {"none": 1, "lzw": 1.5}.get(compression, 1.01)
+    return growth * math.prod(padded) * dtype.itemsize + 512 * planes

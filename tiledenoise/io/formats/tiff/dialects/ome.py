@@ -12,7 +12,9 @@ from tiledenoise.io.metadata.omexml import children, parse
 from tiledenoise.io.pixels.regions import Shape, flat_index
 
 Plane = tuple[str, Any] | None
-_MAX_PLANES = 10**7
+MAX_PLANES = 10**7
+MAX_BLANK_PLANES, MAX_BLANK_RATIO = 1000, 100
+"""A stopped acquisition lacks planes. One that lacks more than both of these has a damaged header."""
 
 
 def _beside(path: str, name: str) -> str:
@@ -75,8 +77,11 @@ def layout(document: Document, image: Element) -> tuple[list[Plane], Shape, str]
     sizes["C"] = max(1, sizes["C"] // key.samplesperpixel)
     leading = [sizes[axis] for axis in order]
     check_image(path, (*leading, *key.shape), key.dtype)
-    if math.prod(leading) > _MAX_PLANES:
-        raise ValueError(f"it claims {math.prod(leading):,} planes, past the limit of {_MAX_PLANES:,}")
+    if math.prod(leading) > MAX_PLANES:
+        raise ValueError(f"it claims {math.prod(leading):,} planes, past the limit of {MAX_PLANES:,}")
+    held = sum(len(files.open(file).pages) for file in {file for file, _ in runs})
+    if math.prod(leading) - held > max(MAX_BLANK_PLANES, MAX_BLANK_RATIO * held):
+        raise ValueError(f"it claims {math.prod(leading):,} planes and holds {held:,}")
     planes: list[Plane] = [None] * math.prod(leading)
     for file, data in runs:
         stored, page = files.open(file).pages, int(data.get("IFD", 0))
