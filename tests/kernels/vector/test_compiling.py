@@ -1,6 +1,7 @@
 """The vector type on other CPUs, and the compile cache."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -59,9 +60,20 @@ def test_the_cache_is_reused_but_never_stale(tmp_path):
     (entry,) = (tmp_path / "cache").glob("*/*")
     entry.write_bytes(entry.read_bytes()[:-50])
     assert run() == (8, True)
+    with (tmp_path / "tiledenoise/kernels/nlm/median.py").open("a") as unrelated:
+        unrelated.write("\n")
+    assert run() == (8, False)
     helper = tmp_path / "tiledenoise/kernels/vector/squares.py"
     helper.write_text(helper.read_text().replace("rows[0::2] + rows[1::2]", "rows[1::2] + rows[0::2]"))
     assert run() == (12, True)
+
+
+def test_kernels_import_each_other_only_in_the_way_that_the_cache_follows():
+    for path in (ROOT / "tiledenoise" / "kernels").rglob("*.py"):
+        others = re.findall(
+            r"^ *(?:from \.|import tiledenoise|from tiledenoise(?!\.kernels)).*", path.read_text(), re.M
+        )
+        assert others == [], path
 
 
 def test_an_unusable_cache_folder_is_passed_over(tmp_path, monkeypatch):

@@ -1,9 +1,9 @@
 """The compile cache on disk.
 
 numba's own cache is keyed on a kernel's file alone, so it serves stale code when a helper elsewhere changes,
-and its shared index can be corrupted by two processes. This one is keyed on every kernel source, and each
-specialisation is one file, written atomically. It uses numba's internals, and where those are not as
-expected, kernels are compiled without it.
+and its shared index can be corrupted by two processes. This one is keyed on every source that a kernel
+imports, and each specialisation is one file, written atomically. It uses numba's internals, and where those
+are not as expected, kernels are compiled without it.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import hashlib
 import inspect
 import os
 import pickle
+import re
 import sys
 import tempfile
 import uuid
@@ -25,14 +26,29 @@ import numpy as np
 from tiledenoise.kernels.vector.simd import LANES
 from tiledenoise.kernels.vector.turns import turn_to_make
 
+_KERNELS = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^ *from tiledenoise\.kernels\.?([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
-def source_key(sources: Path = Path(__file__).parents[1]) -> str:
-    """A digest of every kernel source and of the tools that compile them."""
+
+def tools_key() -> str:
+    """A digest of the tools that compile kernels."""
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr(tools).encode())
-    for path in sorted(sources.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:20]
+    return hashlib.sha256(repr(tools).encode()).hexdigest()[:20]
+
+
+@functools.cache
+def source_key(module: str) -> str:
+    """A digest of a kernel module, such as "nlm.means", and of all that it imports, however indirectly."""
+    sources: dict[str, bytes] = {}
+    waiting = [module]
+    while waiting:
+        path = _KERNELS.joinpath(*(name := waiting.pop()).split("."))
+        path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+        if name not in sources and path.exists():
+            sources[name] = path.read_bytes()
+            for package, names in _IMPORT.findall(sources[name].decode()):
+                waiting += [package, *(f"{package}.{each}" for each in re.findall(r"\w+", names))]
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
 
 
 def _roots() -> list[Path]:
@@ -73,7 +89,7 @@ def _is_writable(root: Path) -> bool:
 @functools.cache
 def folder() -> Path | None:
     """The cache folder that is written, or None when there is none and every process must compile."""
-    return next((root / source_key() for root in _roots() if _is_writable(root)), None)
+    return next((root / tools_key() for root in _roots() if _is_writable(root)), None)
 
 
 @functools.cache
@@ -81,7 +97,7 @@ def _readable() -> list[Path]:
     """The folder that is written, after any read-only ones that come before it."""
     written, folders = folder(), []
     for root in filter(_is_trusted, _roots()):
-        folders.append(root / (written.name if written else source_key()))
+        folders.append(root / tools_key())
         if folders[-1] == written:
             break
     return folders
@@ -146,6 +162,7 @@ class KernelCache:
 
     def __init__(self, name: str, null_cache: Any) -> None:
         self._name, self._null_cache = name, null_cache
+        self._sources = source_key(name.rpartition(".")[0])  # Now, as the files may change before we compile.
         self.turn = contextlib.ExitStack()
         """Keeps other processes waiting while this one compiles."""
 
@@ -153,7 +170,7 @@ class KernelCache:
         return getattr(self._null_cache, name)
 
     def _file_name(self, signature: Any, context: Any) -> str:
-        key = repr((signature, context.codegen().magic_tuple(), LANES))
+        key = repr((signature, context.codegen().magic_tuple(), LANES, self._sources))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
