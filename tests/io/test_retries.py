@@ -81,14 +81,22 @@ def sparse(tmp_path):
     return pixels
 
 
-@pytest.mark.parametrize("fault", [None, 503, 429, "reset", "cut"])
+@pytest.mark.parametrize("fault", [503, 429, "reset", "cut"])
 def test_passing_failures_are_outlasted(server, tmp_path, sparse, fault):
     server.fault, server.missing = fault, 403
     tifffile.imwrite(tmp_path / "in.tif", sparse, compression="zlib")
-    for name in ("in.tif", "in.zarr")[: 1 + (fault in (None, 503))]:
+    for name in ("in.tif", "in.zarr")[: 1 + (fault == 503)]:
         assert_array_equal(read(f"{server.url}/{name}"), sparse)
         assert io.fingerprint(io.open_dataset(f"{server.url}/{name}"))
     assert not server.signed
+
+
+@pytest.mark.parametrize("options", [{"zarr_format": 2, "compressors": {"id": "lz4"}}, {"shards": (20, 40)}])
+def test_arrays_that_zarr_python_decodes(server, tmp_path, sparse, options):
+    filters = {"filters": zarr.codecs.TransposeCodec(order=(1, 0))} if "shards" in options else {}
+    zarr.create_array(tmp_path / "rare.zarr", data=sparse, chunks=(20, 20), **options, **filters)
+    server.fault, server.failures, server.missing = 503, 1, 403
+    assert_array_equal(read(f"{server.url}/rare.zarr"), sparse)
 
 
 def test_a_silent_server_is_asked_again(server, tmp_path, monkeypatch):

@@ -31,6 +31,7 @@ def labelled(values, **attributes):
             "i2",
             (None, Missing((), -100, 300)),
         ),
+        ({"nodata": -3.40282e38}, "f4", (np.finfo("f4").min, Missing((-3.40282e38,)))),
         ({"valid_range": [5, 1]}, "i2", (None, Missing())),
     ],
 )
@@ -110,5 +111,7 @@ def test_a_dataset_has_its_images_denoised_and_the_rest_kept():
     xr.testing.assert_identical(td.denoise(dataset, sigma=5), wanted)
     with pytest.raises(ValueError, match="holds no image"):
         td.denoise(dataset[["q"]], sigma=5)
+    with pytest.raises(TypeError, match="DataTree"):
+        td.denoise(xr.DataTree.from_dict({"/": dataset, "more": dataset}), sigma=5)
     with pytest.raises(TypeError, match="one of its variables"):
         td.estimate_noise(dataset)

@@ -80,6 +80,8 @@ def like(image: Any, result: Any) -> Any:
 
 def each_variable(dataset: Any, denoise: Callable[[Any], Any]) -> Any:
     """An xarray Dataset with `denoise` applied to its images."""
+    if hasattr(type(dataset), "children"):
+        raise TypeError("image is a DataTree: denoise its datasets, with map_over_datasets for example")
     variables = {
         name: cf.Variable(v.dims, v.shape, v.dtype, v.attrs) for name, v in dataset.data_vars.items()
     }

@@ -46,6 +46,12 @@ class Values:
         scale, offset = _packing(attributes)
         given = (number for key in MARKERS for number in _numbers(attributes.get(key)))
         markers = [n for number in given if holds(dtype, n := _recast(number, stored, dtype))]
+        if dtype.kind == "f":  # A type's extreme is often written with too few digits.
+            most = float(np.finfo(dtype).max)
+            near = [
+                n for n in markers if math.isclose(abs(n), most, rel_tol=1e-5) and dtype.type(abs(n)) < most
+            ]
+            markers = [*(math.copysign(most, n) for n in near), *markers]
         nodata, others = next(iter(markers), None), list(dict.fromkeys(markers))[1:]
         low, high = (None if end is None else _recast(end, stored, dtype) for end in _range(attributes))
         if _range_is_physical(attributes, stored):

@@ -110,7 +110,7 @@ class ChunkArray(ZarrPixels):
         shuffle: str = "bitshuffle",
         compression: str = "lz4",
     ) -> None:
-        dtype, chunks, self.version = np.dtype(dtype), tuple(map(int, chunks)), version
+        dtype, chunks = np.dtype(dtype), tuple(map(int, chunks))
         self.codec = _codec(compression, dtype, chunks, shuffle)
         layout = _document(dtype, chunks, shards, version, self.codec)
         self.document = {"zarr_format": version, "shape": list(map(int, shape)), **layout}

@@ -16,11 +16,12 @@ from tiledenoise.io.limits import check_block, check_chunks
 from tiledenoise.io.pixels import cache
 from tiledenoise.io.pixels.regions import Shape, cell
 from tiledenoise.io.pixels.sources import Chunked, decoding
-from tiledenoise.io.retries import retried
 from tiledenoise.tiling.missing import holds
 
 ABSENT = 2**64 - 1
 """The offset of a chunk that a shard does not hold."""
+MARKERS = {2: ".zarray", 3: "zarr.json"}
+"""The file by which an array is recognised, in each version of Zarr."""
 _V3_CODECS = {"bytes", "blosc", "zstd", "gzip", "crc32c"}
 _V2_CODECS = {"blosc", "zstd", "gzip", "zlib"}
 
@@ -102,7 +103,7 @@ class ZarrPixels(Chunked):
         if self.separator not in (".", "/"):
             raise ValueError(f"the separator of chunk names is {self.separator!r}, and must be '.' or '/'")
         super().__init__(path, node.shape, self.stored, self.block)
-        self.marker = "zarr.json" if node.version == 3 else ".zarray"
+        self.version, self.marker = node.version, MARKERS[node.version]
 
     def _parse_v2(self, document: Json) -> None:
         self.block = self.grain = tuple(document["chunks"])
@@ -134,8 +135,8 @@ class ZarrPixels(Chunked):
         key = self.key(tuple(i // n for i, n in zip(index, counts, strict=True)))
         with decoding(key):
             if not self.direct:
-                place, opened = cell(index, self.chunks, self.shape), partial(open_with_zarr, self.path)
-                return retried(lambda: cache.opened.get(self.token, opened)[place])
+                array = cache.opened.get(self.token, partial(open_with_zarr, self.path, self.version))
+                return array[cell(index, self.chunks, self.shape)]
             try:
                 content = self._content(key, counts, index)
             except FileNotFoundError:
@@ -188,8 +189,10 @@ class ZarrPixels(Chunked):
         return np.broadcast_to(np.array(self.fill, self.dtype), self.block)
 
 
-def open_with_zarr(path: str) -> Any:
+def open_with_zarr(path: str, version: Any) -> Any:
     import zarr
 
-    options = storage.driver_options(path)
-    return zarr.open_array(options.pop("path"), mode="r", storage_options=options or None)
+    from tiledenoise.io.formats.zarr.fetched import Fetched
+
+    store = Fetched(path, MARKERS[version]) if storage.is_url(path) else path
+    return zarr.open_array(store, mode="r", zarr_format=version)

@@ -31,7 +31,11 @@ def copy_array(source: Tree, name: str, target: str, dimensions: Any, version: i
         return Node(node.document | names, node.attributes)
     if dtype_of(node).kind not in "biuf" or not node.shape or not all(node.shape):
         return _store_with_zarr(
-            target, np.asarray(open_with_zarr(origin)[...]), node.attributes, dimensions, version
+            target,
+            np.asarray(open_with_zarr(origin, node.version)[...]),
+            node.attributes,
+            dimensions,
+            version,
         )
     pixels = ZarrPixels(origin, node)
     array = ChunkArray(target, pixels.shape, pixels.dtype, pixels.chunks, version=version)

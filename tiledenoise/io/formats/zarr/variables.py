@@ -66,7 +66,9 @@ class Stored:
     def __getitem__(self, region: Region, /) -> np.ndarray:
         is_plain = self.dtype.kind in "biuf" and self.shape and all(self.shape)
         return np.asarray(
-            (ZarrPixels(self.path, self.node) if is_plain else open_with_zarr(self.path))[region]
+            (ZarrPixels(self.path, self.node) if is_plain else open_with_zarr(self.path, self.node.version))[
+                region
+            ]
         )
 
 
