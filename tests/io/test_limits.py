@@ -187,6 +187,7 @@ def copy_through(source, target):
         ("in.mrc", mutate_words),
         ("in.npy", mutate_npy),
         ("in.png", mutate_png),
+        ("in.ome.tif", mutate_description),
         ("in.tif", mutate_description),
     ],
 )

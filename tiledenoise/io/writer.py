@@ -1,7 +1,7 @@
 """What every writer offers: a refusal up front, sinks if it is a store, and a last step."""
 
 import json
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn, Protocol
 
@@ -15,9 +15,6 @@ from tiledenoise.tiling.raster import Sink, Source
 
 RECORD_KEY = "tiledenoise"
 """The attribute, keyword or item under which a target holds the record of how it was made."""
-
-
-METADATA: frozenset[str] = frozenset()
 
 
 class StoredArray(Source, Sink, Protocol):
@@ -72,7 +69,6 @@ class Writer:
     name: ClassVar[str]
     is_store: ClassVar[bool] = False
     """Whether workers write tiles straight into `arrays`. If not, `finish` streams the results to a file."""
-    keeps: Set[str] = frozenset()
     compressions: ClassVar[tuple[str, ...]] = ()
     """What `compression` may be, the default first."""
     smaller = "a .jpg target, or a .tif with --compression jpeg, avoids that"

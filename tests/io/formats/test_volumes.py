@@ -117,6 +117,13 @@ def test_a_tiff_stack_becomes_an_mrc_volume(tmp_path, mrcfile):
         assert_array_equal(file.data, values((5, 30, 40)))
 
 
+def test_signed_bytes_are_flagged_in_a_new_mrc_file(tmp_path, mrcfile):
+    np.save(tmp_path / "in.npy", values((30, 40), "int8"))
+    convert(tmp_path / "in.npy", tmp_path / "out.mrc")
+    assert mrcfile.validate(tmp_path / "out.mrc")
+    assert edited(tmp_path / "out.mrc")["imod"].tolist() == [[1146047817, 1]]
+
+
 def test_a_gzipped_map(tmp_path, mrcfile):
     mrcfile.new(tmp_path / "emd.map.gz", values((6, 30, 40), "float32"), compression="gzip").close()
     assert io.stem(tmp_path / "emd.map.gz") == "emd"

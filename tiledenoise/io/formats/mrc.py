@@ -166,6 +166,9 @@ class MrcWriter(Writer):
         if self.original is None:
             pixels = rearranged(output.results[0], image.raster.axes, self.axes)
             header, stored = _new_header(image, pixels.shape, self.axes), self.stored
+            header["imod"][0] = mrc_header.IMOD * (
+                stored == np.int8
+            )  # or Bio-Formats takes bytes for unsigned
         else:  # in the source's byte order, which its extended header has too
             pixels, header = output.results[0], self.original.copy()
             if image.raster.axes == "ZYX" and header["group"] == 0:  # which MRC2014 would take for a stack

@@ -138,9 +138,3 @@ def with_packing(meta: Metadata, bands: int) -> tuple[Tag, ...]:
         for band in range(bands)
     ]
     return with_gdal_items(meta.geo, items)
-
-
-def sidecars(path: str, tags: Sequence[Tag]) -> tuple[tuple[Tag, ...], str | None, list[str]]:
-    from tiledenoise.io.metadata.sidecars import read
-
-    return read(path, tags)

@@ -31,7 +31,7 @@ HEADER = np.dtype(
 MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16", 4: "complex64", 3: "complex64"}
 VOLUME_STACK = 401
 """The first space group of a stack of volumes."""
-_IMOD, _SIGNED_BYTES, _HALF_BYTES = 1146047817, 1, 16
+IMOD, _SIGNED_BYTES, _HALF_BYTES = 1146047817, 1, 16
 """IMOD's stamp, and two of the flags that count where a file has it."""
 _FLIPPED_ROWS = -2
 
@@ -61,7 +61,7 @@ def mapping(header: np.ndarray) -> np.ndarray:
 
 def has_unsigned_bytes(header: np.ndarray) -> bool:
     """Mode 0 was unsigned before MRC2014 made it signed. A flag tells which, or else the statistics do."""
-    if header["imod"][0] == _IMOD:
+    if header["imod"][0] == IMOD:
         return not header["imod"][1] & _SIGNED_BYTES
     least, greatest, _ = header["statistics"].tolist()
     if greatest >= 128:
@@ -71,7 +71,7 @@ def has_unsigned_bytes(header: np.ndarray) -> bool:
 
 def has_half_bytes(header: np.ndarray) -> bool:
     """Whether each byte of mode 0 holds two pixels."""
-    flagged = header["imod"][0] == _IMOD and header["imod"][1] & _HALF_BYTES
+    flagged = header["imod"][0] == IMOD and header["imod"][1] & _HALF_BYTES
     return bool(flagged or b"4 bits packed" in header["labels"][0])
 
 
@@ -92,7 +92,7 @@ def complete(header: np.ndarray, stored: np.dtype, statistics: tuple[float, ...]
     """Describe new values. The header becomes MRC2014's only where that changes nothing else."""
     header["mode"] = next((mode for mode, name in MODES.items() if name == stored.name), 0)
     *header["statistics"][:], deviation = statistics
-    if stored.name == "int8" and header["imod"][0] == _IMOD:
+    if stored.name == "int8" and header["imod"][0] == IMOD:
         header["imod"][1] |= _SIGNED_BYTES
     labels = [
         *[text for text in header["labels"] if text.strip()][:9],
