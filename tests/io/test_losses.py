@@ -52,6 +52,13 @@ def test_a_new_kind_is_named_and_its_values_are_not(tmp_path):
     assert losses.lost(source, result) == ["DICOM tags (PatientName)", "Scanner log"]
 
 
+def test_a_header_that_is_brought_up_to_date_is_no_loss(tmp_path):
+    np.save(tmp_path / "in.npy", values((20, 30)))
+    plain = npy.read(str(tmp_path / "in.npy"))
+    source, updated, cut = (replace(plain, native={"Header": text}) for text in ("a\nb\nc", "a\nb\nd", "a"))
+    assert (losses.lost(source, updated), losses.lost(source, cut)) == ([], ["Header"])
+
+
 def test_attributes_and_other_arrays_of_a_store(tmp_path):
     group = zarr.open_group(tmp_path / "in.zarr", attributes={"run": 7})
     group.create_array("raw", data=values((20, 30)), attributes={"_FillValue": 0, "exposure": 0.1})

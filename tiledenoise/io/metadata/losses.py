@@ -27,10 +27,12 @@ _LAYOUT = {
     *("mrc", "nifti", "dicom", "fits", "hdf5", "netcdf"),
 }
 """These say how a source is stored, or hold a whole header whose parts have entries of their own."""
-_IMAGEJ_LAYOUT = re.compile(
-    "ImageJ|images|channels|slices|frames|order|hyperstack|mode|loop|"
-    ".?unit|spacing|finterval|min|max|Ranges|LUTs"
-)
+_REPEATED = {
+    "imagej": "ImageJ|images|channels|slices|frames|order|hyperstack|mode|loop|"
+    ".?unit|spacing|finterval|min|max|Ranges|LUTs",
+    "aperio": "AppMag|MPP",
+}
+"""The names within an entry that are layout, or say again what another field says."""
 _OME_LAYOUT = {
     *("StructuredAnnotations", "AnnotationRef", "Value"),
     "OME",
@@ -60,7 +62,7 @@ _NAMES = {
     "scanimage": "ScanImage header",
 }
 _OWN_RULES = {"title", "steps", "channels", "photometric", "dpi", "geo", "scale", "offset", "native"}
-_MOST_NAMES, _LONG_TEXT = 6, 400
+_MOST_NAMES = 6
 
 
 def lost(source: Dataset, result: Dataset) -> list[str]:
@@ -102,8 +104,9 @@ def _same(before: Any, after: Any) -> bool:
     if isinstance(before, float) and isinstance(after, int | float):
         return math.isclose(before, after, rel_tol=1e-3)  # Formats round: PNG to whole pixels per metre.
     if isinstance(before, str) and isinstance(after, str):
-        # A long text is a header, which its own format's writer brings up to date.
-        return before.strip() in after or _LONG_TEXT < len(before) < 2 * len(after)
+        # A writer of the source's own format brings a few lines of a header up to date.
+        lines, kept = before.splitlines(), set(after.splitlines())
+        return before.strip() in after or 2 * sum(line in kept for line in lines) > len(lines)
     return bool(before == after)
 
 
@@ -131,7 +134,7 @@ def _entries(key: str, value: Any) -> Facts:
         found = re.findall(r"<(?:\w+:)?(\w+)", value) if isinstance(value, str) else ()
         return {("OME-XML", name): True for name in found if name not in _OME_LAYOUT}
     if isinstance(value, Mapping):
-        names = (name for name in value if key != "imagej" or not _IMAGEJ_LAYOUT.fullmatch(name))
+        names = (name for name in value if not re.fullmatch(_REPEATED.get(key, ""), str(name)))
         return {(kind, str(name)): _comparable(value[name]) for name in names}
     if isinstance(value, list | tuple):
         return {(kind, _name(item)): _comparable(getattr(item, "value", True)) for item in value}
