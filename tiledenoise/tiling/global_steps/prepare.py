@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledenoise.noise.estimation.blocks import estimate
 from tiledenoise.noise.model import NoiseModel
-from tiledenoise.tiling.global_steps import mosaic, sure, survey
+from tiledenoise.tiling.global_steps import mosaic, planes, sure, survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
 from tiledenoise.tiling.grid.layout import Layout
@@ -56,6 +56,8 @@ def _noise(sampler: Sampler, step: Step, by_colour: bool, cubes: list[Cube | Non
 
 def _settle(sampler: Sampler, tuner: Tuner, channel: int, cube: Cube | None) -> ChannelFilter:
     """A channel's filter, after its survey, its filter's fit and the choice of strength."""
+    if tuner.compares_planes:
+        tuner = replace(tuner, z_step=planes.z_step(sampler, channel))
     values = functools.cache(lambda: survey.take(sampler, channel))
 
     def tuned_by(tuner: Tuner) -> ChannelFilter:

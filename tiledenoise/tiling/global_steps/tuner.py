@@ -17,6 +17,7 @@ from tiledenoise.noise.filters.mapped import AtGivenLevels
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.global_steps import mosaic, survey
+from tiledenoise.tiling.global_steps.planes import EachPlane
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.low_rank.tuning import frames_filter
 from tiledenoise.tiling.missing import Missing
@@ -65,6 +66,10 @@ class Tuner:
         alpha = raster.alpha if "S" in layout.axes else ()
         z_step = z_step if 0 < z_step < math.inf else 1.0
         return cls(step, layout, noise, alpha, z_step, step.result_dtype(raster), raster.markers, mosaic)
+
+    @property
+    def compares_planes(self) -> bool:
+        return self.layout.ndim == 3 and METHODS[self.step.method].compares_planes
 
     def channel_noise(self, channel: int) -> list[ChannelNoise | None]:
         """The noise of each sample of a channel, or None for a sample that is copied."""
@@ -115,6 +120,9 @@ class Tuner:
         return found if self.step.sigma_map is None else AtGivenLevels(inner=found, ndim=info.ndim)
 
     def _adapted(self, info: ImageInfo, noises: list[ChannelNoise], units: Sequence[Stabiliser]) -> Filter:
+        if info.ndim == 3 and info.z_step == math.inf and not info.frames:
+            plane = replace(info, ndim=2, z_step=1, shape=(1, *info.shape[1:]))
+            return EachPlane(inner=self._adapted(plane, noises, units))
         options, sigma = self.step.options, math.hypot(*(noise.sigma for noise in noises))
         info = replace(info, samples=len(noises), sigma=sigma / math.sqrt(len(noises)))
         tune = functools.partial(METHODS[self.step.method].tune, options)

@@ -74,7 +74,7 @@ def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | Non
         tuners = {kind: Tuner.of(sampler.raster, step, step.noise, kind) for kind in kinds}
         cases = itertools.product(tuners.values(), channels, LEVELS)
         filters = [each for tuner, channel, level in cases if (each := tuner.filter(channel, level))]
-        if not any(each.needs_fit for each in filters):
+        if not any(each.needs_fit for each in filters) and not tuners[kinds[0]].compares_planes:
             surveys = [survey.task(sampler, channel) for channel in channels]
             votes = sampler.tasks(mosaic.votes, mosaic.regions(sampler), (0, 0, 0)) if stated is None else []
             z, y, x = map(max, zip((0, 0, 0), *(each.halo for each in filters), strict=True))
