@@ -147,4 +147,5 @@ METHOD = Method(
     CollaborativeOptions,
     tune,
     volumetric=True,
+    compares_planes=True,
 )
