@@ -16,6 +16,8 @@ _GRADIENT_RADIUS = 2
 
 
 class AdaptiveOptions(Options):
+    # Keeping them filters a margin around each tile, whose comparisons would be counted too.
+    faint_points: bool = Field(False, description=Options.model_fields["faint_points"].description)
     bound_filter: bool = Field(True, description="Skip the patches that a lower bound shows to be far.")
     gradient_filter: bool = Field(True, description="Skip the patches whose steep gradient points elsewhere.")
     weight_objective: bool = Field(True, description="Stop the search once enough weight is found.")
