@@ -170,10 +170,11 @@ def _leading(patterns: np.ndarray, space: _Space) -> None:
     """Find 16 time courses and their images, and the rotation that makes them singular vectors."""
     count, size, pitch = len(space.matrix), len(patterns), space.matrix.shape[1]
     for iteration in range(_ITERATIONS):
-        multiply(space.courses, space.matrix, pitch, 1, space.images if iteration else patterns, size, _BATCH)
+        images = space.images if iteration else patterns
+        multiply(space.courses, space.matrix, pitch, 1, images, _BATCH, size, _BATCH)
         _orthonormalise(space.courses, space.small)
-        multiply(space.images, space.matrix, 1, pitch, space.courses, count, _BATCH)
-    multiply(space.small, space.images, 1, _BATCH, space.images, size, _BATCH)
+        multiply(space.images, space.matrix, 1, pitch, space.courses, _BATCH, count, _BATCH)
+    multiply(space.small, space.images, 1, _BATCH, space.images, _BATCH, size, _BATCH)
     for i in range(_BATCH):
         for j in range(_BATCH):
             space.square[i, j] = space.small[i, j]

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from tiledenoise.kernels.vector.jit import inline, kernel, stage
-from tiledenoise.kernels.vector.simd import LANES, Vector, fma, load, peek, splat, store
+from tiledenoise.kernels.vector.simd import LANES, Vector, fma, load, peek, scratch, splat, store
 
-_STRIP = 64
-"""Rows of a Gram matrix's factor that are widened to float64 at a time."""
+_COLUMNS = 512
+"""Of a product, that are finished together, so that their inputs stay in the cache."""
+_STRIP, _LONG_STRIP = 64, 256
+"""How many vectors are added to a Gram matrix at a time, in float64 and in float32."""
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -23,12 +25,15 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out[:, :count].reshape(len(left), *right.shape[1:])
 
 
-def gram(vectors: np.ndarray) -> np.ndarray:
-    """vectors.T @ vectors in float64, for float32 (count, length) vectors."""
-    length = vectors.shape[1]
-    padded = -(-length // 8) * 8
+def gram(vectors: np.ndarray, exact: bool) -> np.ndarray:
+    """vectors.T @ vectors, for float32 (count, length) vectors. Unless `exact`, it is good to 6 digits."""
+    length, vectors = vectors.shape[1], np.ascontiguousarray(vectors, np.float32)
+    padded = -(-length // 16) * 16
     total = np.zeros((padded, padded))
-    _gram(np.ascontiguousarray(vectors, np.float32), np.zeros((_STRIP, padded)), total)
+    if exact:
+        _exact_gram(vectors, np.zeros((_STRIP, padded)), total)
+    else:
+        _gram(vectors, scratch(_LONG_STRIP, padded), scratch(padded, 16), total)
     upper = np.triu(total[:length, :length])
     return upper + np.triu(upper, 1).T
 
@@ -53,37 +58,66 @@ def _store(out: np.ndarray, at: int, pitch: int, sums: Any) -> None:
 
 @stage
 def multiply(
-    out: np.ndarray, left: np.ndarray, down: int, along: int, right: np.ndarray, inner: int, columns: int
+    out: np.ndarray,
+    left: np.ndarray,
+    down: int,
+    along: int,
+    right: np.ndarray,
+    stride: int,
+    inner: int,
+    columns: int,
 ) -> None:
-    """out[i, j] = the sum over k < inner of left.flat[i * down + k * along] * right[k, j], for j < columns.
+    """out[i, j] = the sum over k < inner of left[i * down + k * along] * right[k * stride + j].
 
-    There must be a vector's worth of columns at least.
+    Both are indexed as if flat. There must be a vector's worth of `columns` at least.
     """
-    rows, pitch, stride, zero = len(out), out.shape[1], right.shape[1], splat(0)
-    for start in range(0, columns, LANES):
-        j = min(start, columns - LANES)
+    rows, pitch, zero = len(out), out.shape[1], splat(0)
+    for first in range(0, columns, _COLUMNS):
+        starts = range(first, min(first + _COLUMNS, columns), LANES)
         for i in range(0, rows - 7, 8):
-            upper = lower = (zero, zero, zero, zero)
-            for k in range(inner):
-                row = load(right, k * stride + j)
-                upper = _plus(upper, left, i * down + k * along, down, row)
-                lower = _plus(lower, left, (i + 4) * down + k * along, down, row)
-            _store(out, i * pitch + j, pitch, upper)
-            _store(out, (i + 4) * pitch + j, pitch, lower)
+            for start in starts:
+                j, upper, lower = (
+                    min(start, columns - LANES),
+                    (zero, zero, zero, zero),
+                    (zero, zero, zero, zero),
+                )
+                for k in range(inner):
+                    row = load(right, k * stride + j)
+                    upper = _plus(upper, left, i * down + k * along, down, row)
+                    lower = _plus(lower, left, (i + 4) * down + k * along, down, row)
+                _store(out, i * pitch + j, pitch, upper)
+                _store(out, (i + 4) * pitch + j, pitch, lower)
         for i in range(rows - rows % 8, rows):
-            total = zero
-            for k in range(inner):
-                total = fma(load(right, k * stride + j), peek(left, i * down + k * along), total)
-            store(out, i * pitch + j, total)
+            for start in starts:
+                j, total = min(start, columns - LANES), zero
+                for k in range(inner):
+                    total = fma(load(right, k * stride + j), peek(left, i * down + k * along), total)
+                store(out, i * pitch + j, total)
 
 
 @kernel
 def _product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    multiply(out, left, left.shape[1], 1, right, left.shape[1], right.shape[1])
+    multiply(out, left, left.shape[1], 1, right, right.shape[1], left.shape[1], right.shape[1])
 
 
 @kernel
-def _gram(vectors: np.ndarray, strip: np.ndarray, total: np.ndarray) -> None:
+def _gram(vectors: np.ndarray, strip: np.ndarray, sums: np.ndarray, total: np.ndarray) -> None:
+    """The upper triangle, by 16 columns at a time. Each strip is summed in float32."""
+    pitch = strip.shape[1]
+    for first in range(0, len(vectors), _LONG_STRIP):
+        count = min(_LONG_STRIP, len(vectors) - first)
+        for k in range(count):
+            for j in range(vectors.shape[1]):
+                strip[k, j] = vectors[first + k, j]
+        for j in range(0, pitch, 16):
+            multiply(sums[: j + 16], strip, 1, pitch, strip[0][j:], pitch, count, 16)
+            for i in range(j + 16):
+                for lane in range(16):
+                    total[i, j + lane] += sums[i, lane]
+
+
+@kernel
+def _exact_gram(vectors: np.ndarray, strip: np.ndarray, total: np.ndarray) -> None:
     """The upper triangle, by eight vectors and two of its rows at a time, in loops that LLVM vectorises."""
     count, length = vectors.shape
     for first in range(0, count, _STRIP):

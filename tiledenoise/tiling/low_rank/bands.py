@@ -9,8 +9,9 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Triple, added
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.low_rank import remainder
-from tiledenoise.tiling.low_rank.base import LowRank, Stack, filtered
+from tiledenoise.tiling.low_rank.base import LowRank, filtered
 from tiledenoise.tiling.low_rank.boxes import grown, shape_of, shared, within
+from tiledenoise.tiling.low_rank.stack import Stack
 from tiledenoise.tiling.tile.part import Part, reach_with_holes
 
 

@@ -11,13 +11,12 @@ import numpy as np
 from tiledenoise import kernels
 from tiledenoise.filter import LEVELS
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
-from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.global_steps import survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.low_rank.bands import Bands
-from tiledenoise.tiling.low_rank.regression import band_noise
+from tiledenoise.tiling.low_rank.regression import band_noise, independent
 from tiledenoise.tiling.low_rank.spectra import Spectra
 from tiledenoise.tiling.low_rank.tuning import common_fields, single_filter
 from tiledenoise.tiling.tile.denoiser import ChannelFilter
@@ -139,8 +138,7 @@ class Cube:
             self._fit.covariance[np.ix_(index, index)] * np.outer(scales, scales), -1e100, 1e100
         )
         values, vectors = kernels.low_rank.symmetric.eigen(whitened)
-        typical = used[len(used) // 2][1]
-        pixels = len(spectra.values) / (Spectrum.of([typical], 2).unevenness[0] if typical.correlated else 1)
+        pixels = independent(len(spectra.values), used[len(used) // 2][1])
         # Marchenko and Pastur's edge. The first component is kept in any case.
         rank = max(np.count_nonzero(values > _MARGIN * (1 + math.sqrt(len(used) / pixels)) ** 2), 1)
         vectors = vectors[:rank] * np.where(vectors[:rank].sum(axis=1, keepdims=True) < 0, -1, 1)

@@ -15,8 +15,9 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Triple, added
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.low_rank import remainder
-from tiledenoise.tiling.low_rank.base import LowRank, Stack, filtered
+from tiledenoise.tiling.low_rank.base import LowRank, filtered
 from tiledenoise.tiling.low_rank.boxes import Box, grown, shape_of, shared, start_of, within
+from tiledenoise.tiling.low_rank.stack import Stack
 from tiledenoise.tiling.tile.part import Part
 
 _GRIDS = 3
@@ -37,6 +38,10 @@ class Frames(LowRank):
     def halo(self) -> Triple:
         z, y, x = (edge - 1 for edge in self.block)
         return added((z, y, x), self.inner.halo, remainder.margin(self.ndim), self._smoothing, self._mending)
+
+    @property
+    def buffers(self) -> float:
+        return 3
 
     @property
     def _smoothing(self) -> Triple:
@@ -68,7 +73,9 @@ class Frames(LowRank):
         left_out = stack.missing
         if not run.scale.all():
             left_out = (run.scale == 0)[None] if left_out is None else left_out | (run.scale == 0)
-        return before, self._finish(stack, estimate, left_out, level[None])
+        events = np.zeros_like(estimate)
+        np.subtract(stack.values[stack.index(box)], run.mean[index], out=events[inside])
+        return before, self._finish(stack, estimate, left_out, level, events)
 
     def _statistics(self, stack: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pixel's mean, 1 over its noise, and its number of values. Sums go frame by frame."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from tiledenoise import kernels
 from tiledenoise.noise.model import ChannelNoise
+from tiledenoise.noise.spectrum import Spectrum
 from tiledenoise.tiling.low_rank.spectra import Spectra
 
 _PROBE, _STRETCH = 1536, 64
@@ -25,9 +26,13 @@ _AGREE = 1.2
 """Two measures of a variance agree if they are within this factor."""
 _OUTLIER = 12
 """In mean absolute residuals, of which a standard deviation has 1.25."""
-_ROUNDS = 4
-_FEWEST_FOR_SPECTRUM, _MOST_UNEXPLAINED = 32, 0.05
+_ROUNDS = 3
+_RESOLVED = 2e-4
+"""Sums in float32 will do for residuals that are this large a share of their bands."""
+_FEWEST_FOR_SPECTRUM, _MOST_UNEXPLAINED = 32, 0.35
 """Among this many bands, smooth residuals are noise if they are this small a share of the signal."""
+_LIKE_SMOOTHNESS = 1.3
+"""And if the quartiles of their smoothness lie within this factor."""
 _ROUNDING = 0.34  # rounding to whole numbers alone gives a standard deviation of 0.29
 
 
@@ -46,16 +51,22 @@ class Regression:
     @classmethod
     def of(cls, spectra: Spectra) -> Self:
         """Holes are filled by their predictions, in turns with the fit."""
-        for turn in range(_ROUNDS):
-            mean, covariance = spectra.moments()
+        fit = cls._once(spectra)
+        for _ in range(0 if spectra.holes is None else _ROUNDS):
+            spectra.values[...] -= fit.residuals(slice(None)) * spectra.holes
+            fit = cls._once(spectra)
+        return fit
+
+    @classmethod
+    def _once(cls, spectra: Spectra) -> Self:
+        for exact in (False, True):
+            mean, covariance = spectra.moments(exact)
             precision = kernels.low_rank.symmetric.inverse(covariance)
             diagonal = np.diag(precision)
             variances = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-            fit = cls(spectra, mean, covariance, precision * variances[:, None], variances)
-            if spectra.holes is None or turn == _ROUNDS - 1:
+            if (variances > _RESOLVED * (np.diag(covariance) + mean**2)).all():
                 break
-            np.subtract(spectra.values, fit.residuals(slice(None)), out=spectra.values, where=spectra.holes)
-        return fit
+        return cls(spectra, mean, covariance, precision * variances[:, None], variances)
 
     def residuals(self, pixels: slice | np.ndarray) -> np.ndarray:
         centred = self.spectra.values[pixels] - self.mean.astype(np.float32)
@@ -68,11 +79,11 @@ def band_noise(spectra: Spectra, whole_numbers: bool) -> tuple[Regression, dict[
     every = max(min(count // _PROBE, 4), 1)
     probe = np.flatnonzero(np.arange(count) // _STRETCH % every == 0)
     fit = Regression.of(spectra)
-    residuals, limits = _clipped(fit.residuals(probe))
+    residuals, limits = _clipped(fit.residuals(probe), spectra.steps)
     suspect = (fit.variances > _AGREE**2 * _mean(residuals**2)).any()
-    if suspect and (outliers := (np.abs(fit.residuals(slice(None))) > limits) & (limits > 0)).any():
+    if suspect and (outliers := np.abs(fit.residuals(slice(None))) > limits).any():
         fit = Regression.of(spectra.with_holes(outliers))
-        residuals, limits = _clipped(fit.residuals(probe))
+        residuals, limits = _clipped(fit.residuals(probe), spectra.steps)
     spectra = fit.spectra
 
     places = spectra.places[probe]
@@ -86,7 +97,9 @@ def band_noise(spectra: Spectra, whole_numbers: bool) -> tuple[Regression, dict[
     variances = np.where(own, fine * usual, fit.variances)
     if spectra.holes is not None:
         variances /= np.maximum(1 - spectra.holes.mean(axis=0), 0.1)
-    variances = _without_predictors_noise(fit.weights, variances, count)
+    variances = _without_predictors_noise(
+        fit.weights, variances, independent(count, ChannelNoise(sigma=1, spectrum=spectrum))
+    )
 
     alone = own | (fit.variances == 0)  # and a band by itself cannot have more noise than it shows
     for k in np.flatnonzero(alone).tolist():
@@ -111,14 +124,20 @@ def band_noise(spectra: Spectra, whole_numbers: bool) -> tuple[Regression, dict[
     return fit, noises
 
 
+def independent(pixels: int, noise: ChannelNoise) -> float:
+    """How many pixels of white noise tell as much as these."""
+    return pixels / float(Spectrum.of([noise], 2).unevenness[0]) if noise.correlated else pixels
+
+
 def _mean(values: np.ndarray) -> np.ndarray:
     return values.mean(axis=0).astype(float)
 
 
-def _clipped(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals with outliers set to 0, and where those begin."""
+def _clipped(residuals: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals with outliers set to 0, and where those begin. A few counts are no outlier."""
     sizes = np.abs(residuals)
     limits = _OUTLIER * np.minimum(sizes, 5 * sizes.mean(axis=0)).mean(axis=0)
+    limits = np.maximum(limits, 4 * steps.astype(np.float32))
     np.copyto(residuals, 0, where=sizes > limits)
     return residuals, limits
 
@@ -130,9 +149,9 @@ def _from_bends(line: np.ndarray) -> float:
     return float(np.median(bends) / 0.6745) ** 2 / 6 if len(bends) >= 16 else 0.0
 
 
-def _without_predictors_noise(weights: np.ndarray, variances: np.ndarray, count: int) -> np.ndarray:
+def _without_predictors_noise(weights: np.ndarray, variances: np.ndarray, count: float) -> np.ndarray:
     """Fitting takes B / N of a residual's variance, and puts as much into the sum of its squared weights."""
-    fitted = len(weights) / count
+    fitted = min(len(weights) / count, 0.5)
     variances = variances / (1 - fitted)
     noise, squares = variances, weights**2
     for _ in range(30):  # by proportional corrections, which stay positive
@@ -145,9 +164,13 @@ def _shared_smoothness(
     fit: Regression, residuals: np.ndarray, inner: np.ndarray, smoothness: np.ndarray
 ) -> tuple[float, tuple[tuple[float, float, float], ...]]:
     """The noise's variance over what second differences show, and its spectrum: 1 and none, if white."""
-    usual = float(np.median(smoothness))
-    unexplained = np.median(fit.variances * (1 - 1 / usual) / np.diag(fit.covariance))
-    if usual < _AGREE or len(smoothness) < _FEWEST_FOR_SPECTRUM or unexplained > _MOST_UNEXPLAINED:
+    low, usual, high = np.sort(smoothness)[np.arange(1, 4) * len(smoothness) // 4].tolist()
+    if usual < _AGREE or len(smoothness) < _FEWEST_FOR_SPECTRUM or high > _LIKE_SMOOTHNESS * low:
+        return 1.0, ()
+    if (
+        np.median(fit.variances / np.maximum(np.diag(fit.covariance), 1e-30)) * (1 - 1 / usual)
+        > _MOST_UNEXPLAINED
+    ):
         return 1.0, ()
     power = np.maximum(_mean(residuals**2), 1e-30)
     next_to, second = (

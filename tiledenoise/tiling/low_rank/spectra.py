@@ -30,6 +30,8 @@ class Spectra:
     bands: np.ndarray
     centres: np.ndarray
     units: np.ndarray
+    steps: np.ndarray
+    """The least difference that was seen between a band's values, over `units`."""
     sparse: dict[int, np.ndarray]
     """The values, in order and with NaN for holes, of each band that varies but is mostly missing."""
     blanks: bool
@@ -61,7 +63,8 @@ class Spectra:
         if len(bands) < len(counts):
             values, missing = values[:, bands], missing[:, bands]
         units = np.where(high > low, high - low, highest.astype(float) - lowest)[bands]
-        centres = centres[bands]
+        centres, gaps = centres[bands], np.diff(few[:, bands], axis=0) / units
+        steps = np.where(gaps > 0, gaps, 1).min(axis=0, initial=1)
 
         blank, blanks = _blank(values)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -81,7 +84,7 @@ class Spectra:
             return None
         if not kept.all():
             values, missing, places = values[kept], missing[kept], places[kept]
-        spectra = cls(values, None, places, bands, centres, units, sparse, blanks)
+        spectra = cls(values, None, places, bands, centres, units, steps, sparse, blanks)
         return spectra.with_holes(missing) if missing.any() else spectra
 
     def with_holes(self, holes: np.ndarray) -> Self:
@@ -90,10 +93,13 @@ class Spectra:
         values = np.take_along_axis(np.where(holes, np.float32(0), self.values), last, axis=0)
         return replace(self, values=values, holes=holes if self.holes is None else holes | self.holes)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the covariance."""
-        count, mean = len(self.values), self.values.mean(axis=0, dtype=np.float64)
-        return mean, (kernels.low_rank.products.gram(self.values) - count * np.outer(mean, mean)) / (
+    def moments(self, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance, which is good to 6 digits unless `exact`."""
+        count, mean = (
+            len(self.values),
+            self.values.mean(axis=0, dtype=np.float64 if exact else None).astype(float),
+        )
+        return mean, (kernels.low_rank.products.gram(self.values, exact) - count * np.outer(mean, mean)) / (
             count - 1
         )
 

@@ -29,17 +29,18 @@ def frames_are_alike(raster: Raster, workers: Workers) -> bool:
 
 
 def _likeness(part: Part) -> np.ndarray:
-    """Sums of the products of gradients a frame apart, half the block apart, and the squares of those."""
+    """Sums of products of gradients: in neighbouring frames, at the block's two ends, and those squared."""
     frames = part.values[0].astype(float)
     if part.missing is not None:
         frames[part.missing[0]] = np.nan
     if len(frames) < _FEWEST_FRAMES or frames.shape[2] < 4:
         return np.zeros(3)
-    half, sums = len(frames) // 2, np.zeros(3)
+    third, sums = len(frames) // 3, np.zeros(3)
     for lines in (frames, frames.swapaxes(1, 2)):
         gradients = np.nan_to_num(lines[..., 2:] - lines[..., :-2])
         limit = 4 * np.quantile(np.abs(gradients), 0.99) if gradients.size else 0  # against hot pixels
         gradients = np.clip(gradients, -limit, limit)
-        near, far = gradients[:half] * gradients[1 : half + 1], gradients[:half] * gradients[-half:]
+        near = (gradients[1:] * gradients[:-1]).mean(axis=0)
+        far = gradients[:third].mean(axis=0) * gradients[-third:].mean(axis=0)
         sums += (near.sum(), far.sum(), (far**2).sum())
     return sums
