@@ -10,7 +10,9 @@ import runpy
 import signal
 import sys
 import time
+from pathlib import Path
 
+from tiledenoise.io.formats.zarr.array import ChunkArray
 from tiledenoise.io.writer import Writer
 from tiledenoise.jobs.resume import folders
 from tiledenoise.jobs.resume.checkpoint import Checkpoint, MarkingSink
@@ -22,6 +24,9 @@ PLACES = {
     "finish": (Writer, "finish"),
     "whole": (Workspace, "mark_whole"),
     "publish": (folders, "publish"),
+    "swapped": (folders, "flush_name"),
+    "chunk": (ChunkArray, "_encode"),
+    "rename": (Path, "replace"),
     "clear": (Workspace, "clear"),
 }
 
@@ -38,7 +43,13 @@ def pause():
     time.sleep(600)
 
 
+def freeze():
+    print("freezing", flush=True)
+    os.kill(os.getpid(), signal.SIGSTOP)
+
+
 ACTIONS = {
+    "freeze": freeze,
     "kill": lambda: os.kill(os.getpid(), signal.SIGKILL),
     "fill": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)),
     "hang": hang,

@@ -167,7 +167,7 @@ def test_local_processes_listen_on_loopback_and_die_with_the_client(tmp_path):
     [
         ("slurm", ["#SBATCH -p long", "#SBATCH -A 0042", "#SBATCH --cpus-per-task=4", "#SBATCH -t 02:00"]),
         ("pbs", ["#PBS -q long", "#PBS -A 0042", "#PBS -l walltime=02:00"]),
-        ("sge", ["#$ -q long", "#$ -P 0042", "#$ -l h_rt=02:00"]),
+        ("sge", ["#$ -q long", "#$ -P 0042", "#$ -l h_rt=02:00", "#$ -pe smp 4", "#$ -l mem_free=1193M"]),
         ("lsf", ["#BSUB -q long", '#BSUB -P "0042"', "#BSUB -n 4", "#BSUB -W 02:00"]),
     ],
 )
@@ -180,6 +180,17 @@ def test_job_scripts(kind, lines):
         job = getattr(dask_jobqueue, f"{kind.upper()}Cluster").job_cls(f"tcp://{LOOPBACK}:1", **options)
     assert set(lines) <= set(job.job_script().splitlines())
     assert "--nthreads 4" in job.job_script()
+
+
+def test_sge_takes_the_names_of_the_site():
+    def requests(**keys):
+        options = queue_options(Cluster(kind="sge", threads=4, memory="8GiB", **keys))
+        return options["job_extra_directives"], options["resource_spec"]
+
+    with dask.config.set({"jobqueue.sge.resource-spec": "arch=lx-amd64"}):
+        assert requests(parallel_environment="omp") == (["-pe omp 4"], "arch=lx-amd64,mem_free=2048M")
+    with dask.config.set({"jobqueue.sge.job-extra-directives": ["-pe shm 4", "-l h_vmem=3G"]}):
+        assert requests() == (["-pe shm 4", "-l h_vmem=3G"], None)
 
 
 def test_a_queue_that_refuses_or_is_absent(tmp_path, monkeypatch):

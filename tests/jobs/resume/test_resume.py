@@ -1,13 +1,17 @@
 """Real processes die at chosen points. The same command then gives the undisturbed result."""
 
 import json
+import os
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tiledenoise as td
 from tests.jobs.support import finish, listing, marked, picture, read, save, with_fault
+from tiledenoise.jobs.resume import folders
 from tiledenoise.jobs.resume.checkpoint import MarkingSink
 
 ARGUMENTS = {"tile": 64, "workers": 1}
@@ -41,17 +45,93 @@ def interrupt(monkeypatch):
         ("tile:8", "out.tif", 13),
         ("whole:1", "out.tif", 0),
         ("publish:1", "out.zarr", 0),
-        ("clear:2", "out.tif", 0),
     ],
 )
 def test_a_killed_run_redoes_only_what_was_in_flight(source, expected, tmp_path, point, name, left):
     target = tmp_path / name
     assert finish(with_fault(f"kill:{point}", "denoise", source, target, *FLAGS))[0] == -signal.SIGKILL
-    assert target.exists() == point.startswith("clear")
+    assert not target.exists()
     report = td.denoise_file(source, target, tile=64, workers=2)
     assert (report.tiles_total, report.tiles_computed) == (20, left)
     np.testing.assert_array_equal(read(target), expected)
     assert listing(tmp_path) == ["in.zarr", name]
+
+
+@pytest.mark.parametrize(("name", "overwrite"), [("out.tif", False), ("out.zarr", True)])
+def test_a_kill_just_after_publishing_leaves_only_tidying(source, expected, tmp_path, name, overwrite):
+    target = save(tmp_path / name, picture((8, 8)))
+    finish(with_fault("kill:swapped:1", "denoise", source, target, "--overwrite", *FLAGS))
+    np.testing.assert_array_equal(read(target), expected)
+    report = td.denoise_file(source, target, overwrite=overwrite, **ARGUMENTS)
+    assert (report.status, report.tiles_computed) == ("skipped", 0)
+    np.testing.assert_array_equal(read(target), expected)
+    assert listing(tmp_path) == ["in.zarr", name]
+
+
+def test_a_swapped_out_target_is_not_taken_for_the_result(source, expected, tmp_path, monkeypatch):
+    target = save(tmp_path / "out.zarr", picture((8, 8)))
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(folders, "flush_name", None)
+        td.denoise_file(source, target, overwrite=True)
+    shutil.rmtree(target)
+    assert td.denoise_file(source, target).tiles_computed
+    np.testing.assert_array_equal(read(target), expected)
+
+
+@pytest.mark.parametrize("can_swap", [True, False])
+def test_a_store_is_replaced_in_one_step_if_possible(source, expected, tmp_path, monkeypatch, can_swap):
+    target, rename, moved = save(tmp_path / "out.zarr", picture((8, 8))), Path.rename, []
+    if not can_swap:
+        monkeypatch.setattr(folders, "swap", lambda *names: False)
+    elif not folders.swap(str(source), str(source)):
+        pytest.skip("this system cannot swap two names")
+    monkeypatch.setattr(Path, "rename", lambda path, name: (moved.append(path), rename(path, name))[1])
+    td.denoise_file(source, target, overwrite=True)
+    assert (target in moved) != can_swap
+    np.testing.assert_array_equal(read(target), expected)
+    assert listing(tmp_path) == ["in.zarr", "out.zarr"]
+
+
+def test_a_finished_result_keeps_an_unfinished_replacement(source, tmp_path, interrupt):
+    td.denoise_file(source, target := tmp_path / "out.zarr")
+    interrupt(source, target, overwrite=True, strength=2)
+    assert td.denoise_file(source, target).status == "skipped" and marked(target) == 7
+    interrupt(source, target, overwrite=True)
+    assert td.denoise_file(source, target).status == "skipped"
+    assert listing(tmp_path) == ["in.zarr", "out.zarr"]
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
+def test_after_a_power_cut_only_intact_tiles_count(source, expected, tmp_path, interrupt, name):
+    interrupt(source, target := tmp_path / name)
+    chunks = sorted(path for path in tmp_path.glob("*.partial/**/c/*/*"))
+    content = chunks[0].read_bytes()
+    chunks[0].write_bytes(content[:2000] + bytes(4) + content[2004:])
+    chunks[1].write_bytes(chunks[1].read_bytes()[:-1])
+    chunks[2].write_bytes(bytes(chunks[2].stat().st_size))
+    chunks[3].write_bytes(b"")
+    chunks[5].unlink()
+    assert marked(target) == len(chunks) == 7
+    assert td.denoise_file(source, target, **ARGUMENTS).tiles_computed == 18
+    np.testing.assert_array_equal(read(target), expected)
+
+
+@pytest.mark.parametrize("name", ["record.json", "denoiser.json", "tile"])
+@pytest.mark.parametrize("length", [0, 100])
+def test_a_power_cut_that_blanks_a_record(source, expected, tmp_path, interrupt, name, length):
+    interrupt(source, target := tmp_path / "out.zarr")
+    next(tmp_path.rglob(name)).write_bytes(bytes(length))
+    assert td.denoise_file(source, target, **ARGUMENTS).tiles_computed == 20
+    np.testing.assert_array_equal(read(target), expected)
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
+def test_a_result_is_flushed_before_it_is_published(source, tmp_path, monkeypatch, name):
+    flushed, before, publish = set(), set(), folders.publish
+    monkeypatch.setattr("os.fsync", lambda descriptor: flushed.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(folders, "publish", lambda *paths: (before.update(flushed), publish(*paths)))
+    td.denoise_file(source, target := tmp_path / name, **ARGUMENTS)
+    assert {path.stat().st_ino for path in (target, *target.rglob("*")) if path.is_file()} <= before
 
 
 def test_the_old_target_outlives_a_killed_overwrite(source, expected, tmp_path):

@@ -12,11 +12,13 @@ QUEUES = ("slurm", "pbs", "sge", "lsf")
 _Word = Annotated[str, Field(pattern=r"^[\w.,:@/+][\w.,:@/+-]*$", coerce_numbers_to_str=True)]
 
 _QUEUE_KEYS = {"workers", "min_workers", "threads", "memory", "queue", "account", "walltime"}
+_QUEUE_KEYS |= {"interface", "logs", "timeout"}
 _KEYS = {
     "threads": {"workers"},
     "processes": {"workers", "threads", "memory", "timeout"},
     "scheduler": {"address", "workers", "timeout"},
-    **dict.fromkeys(QUEUES, _QUEUE_KEYS | {"interface", "logs", "timeout"}),
+    **dict.fromkeys(QUEUES, _QUEUE_KEYS),
+    "sge": _QUEUE_KEYS | {"parallel_environment"},
 }
 
 
@@ -58,6 +60,9 @@ class Cluster(BaseModel):
     queue: _Word | None = Field(default=None, description="The queue or partition that takes the jobs.")
     account: _Word | None = Field(default=None, description="The account or project that pays for the jobs.")
     walltime: _Word | None = Field(default=None, description="Time limit of a job, as the queue spells it.")
+    parallel_environment: _Word | None = Field(
+        default=None, description="SGE's name for several cores on one node: smp if not given."
+    )
     interface: _Word | None = Field(
         default=None,
         description="The network interface on which jobs reach this machine. Loopback if not given.",

@@ -1,6 +1,8 @@
 """Workers as jobs in a SLURM, PBS, SGE or LSF queue, through dask-jobqueue."""
 
 import logging
+import math
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,7 +11,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import dask
+from dask.utils import parse_bytes
 
+from tiledenoise.io.extras import install_hint
 from tiledenoise.jobs.clusters.config import LOOPBACK, Cluster
 from tiledenoise.jobs.reporting.progress import Progress
 
@@ -20,7 +24,7 @@ def submitted(cluster: Cluster, progress: Progress) -> Iterator[Any]:
     try:
         import dask_jobqueue
     except ImportError:
-        raise ValueError(f"kind {cluster.kind} needs dask-jobqueue: install tiledenoise[hpc]") from None
+        raise ValueError(f"kind {cluster.kind} needs {install_hint('hpc')}") from None
     kind = getattr(dask_jobqueue, f"{cluster.kind.upper()}Cluster")
     if not shutil.which(command := kind.job_cls.submit_command):
         raise FileNotFoundError(f"{command} is not on the PATH: run this where jobs are submitted")
@@ -57,10 +61,12 @@ def queue_options(cluster: Cluster) -> dict[str, Any]:
         "--dashboard-address",
         f"{LOOPBACK}:0",
     ]
+    memory = cluster.memory or configured("memory") or f"{1 + threads}GB"
     return {
+        **(_sge_requests(threads, memory, cluster.parallel_environment) if cluster.kind == "sge" else {}),
         "cores": threads,
         "processes": 1,
-        "memory": cluster.memory or configured("memory") or f"{1 + threads}GB",
+        "memory": memory,
         "queue": cluster.queue,
         "account" if cluster.kind in ("slurm", "pbs") else "project": cluster.account,
         "walltime": cluster.walltime,
@@ -71,6 +77,21 @@ def queue_options(cluster: Cluster) -> dict[str, Any]:
         "scheduler_options": scheduler if interface else scheduler | {"host": LOOPBACK},
         "worker_extra_args": worker if interface else [*worker, "--host", LOOPBACK],
     }
+
+
+def _sge_requests(threads: int, memory: str, environment: str | None) -> dict[str, Any]:
+    """dask-jobqueue asks SGE for neither cores nor memory, since each site has its own names for them.
+
+    SGE counts memory per core. `h_vmem` is avoided: it caps address space, of which threads reserve much.
+    """
+    directives = list(dask.config.get("jobqueue.sge.job-extra-directives", None) or ())
+    if threads > 1 and not any(line.split()[:1] == ["-pe"] for line in directives):
+        directives.append(f"-pe {environment or 'smp'} {threads}")
+    resources = dask.config.get("jobqueue.sge.resource-spec", None) or ""
+    if not re.search(r"mem\w*=|h_rss=|h_data=", " ".join([resources, *directives])):
+        request = f"mem_free={math.ceil(parse_bytes(memory) / threads / 2**20)}M"
+        resources = ",".join(filter(None, [resources, request]))
+    return {"job_extra_directives": directives, "resource_spec": resources or None}
 
 
 def _security(shared: str | Path, stack: ExitStack) -> Any:

@@ -5,7 +5,7 @@ import functools
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +18,13 @@ from tiledenoise.jobs.file.steps import StepResult, checked_sources, readable, r
 from tiledenoise.jobs.job import Job
 from tiledenoise.jobs.reporting.progress import Progress
 from tiledenoise.jobs.reporting.report import Report
-from tiledenoise.jobs.resume import folders
+from tiledenoise.jobs.resume import flushing, folders
 from tiledenoise.jobs.resume.checkpoint import UNREADABLE
 from tiledenoise.jobs.resume.workspace import Record, Workspace
 from tiledenoise.tiling.workers import Workers
 
 _CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+_NO_PAGE = "no report was written, as the result is already there; --overwrite makes both"
 
 
 class FileRun:
@@ -35,7 +36,8 @@ class FileRun:
         self.dataset = self.settings.open(job.source)
         self.rasters = [self.settings.raster(image) for image in self.dataset.images]
         self.size = sum(map(values, self.rasters))
-        targets.check_apart(self.dataset.files, job.target)
+        read = [*self.dataset.files, *getattr(self.settings.steps[0].sigma_map, "files", ())]
+        targets.check_apart(read, job.target)
         self.writer = self.settings.writer(job.target, self.dataset)
         self.workspace = Workspace(job.target)
         self._fingerprint = io.fingerprint(self.dataset)
@@ -55,25 +57,37 @@ class FileRun:
             raise FileExistsError(decision.reason)
         return decision
 
-    def execute(self, workers: Workers, progress: Progress) -> Report:
+    def execute(self, workers: Workers, progress: Progress, task: str = "") -> Report:
+        """`task` names this job on a scheduler, which may send it again if its worker falls silent."""
         workspace, self._workers, self._progress = self.workspace, workers, progress
         with self._naming_target():
             if self.is_finished:
-                workspace.sweep()
-                return self._made_before(status="skipped")
-            with workspace.held(workers.stop):
+                self._tidy(task)
+                has_page = self.job.page is None or storage.exists(self.job.page)
+                notes = [] if has_page or self.job.in_batch else [_NO_PAGE]
+                return self._made_before(status="skipped", notes=notes)
+            with workspace.held(workers.stop, task):
                 decision = self._decide(self._was_repaired)
                 if decision.action == "skip":  # Another run has just finished it.
+                    if decision.clears:
+                        workspace.clear()
                     return self._made_before(status="skipped")
+                tiles = workspace.tiles_done(decision.run) if decision.action == "publish" else 0
                 workspace.begin(self._record, decision.run)
                 self._notes = [decision.reason] if decision.reason else []
                 results = None if decision.action == "publish" else self._compute()
                 if results is not None:  # A target may have appeared in the meantime.
                     targets.check_replaceable(self.job.target, decision.replaces)
                 workspace.publish()
-                tiles = workspace.tiles_done(decision.run) if results is None else 0
                 workspace.clear()
         return self._made_before(tiles_total=tiles) if results is None else self._report(results)
+
+    def _tidy(self, task: str) -> None:
+        """Remove what a run left beside a finished target, if we can."""
+        if storage.exists(self.workspace.folder):
+            with suppress(OSError), self.workspace.held(task=task):
+                if self._decide(lambda run: True).clears:
+                    self.workspace.clear()
 
     def _compute(self) -> list[list[StepResult]]:
         check_paths(self._workers.client, [self.dataset.files[0], self.workspace.record_path])
@@ -132,7 +146,7 @@ class FileRun:
             results.append(
                 run_step(raster, step, tile, sink, checkpoint, self._workers, self._progress, share)
             )
-            raster = replace(raster, pixels=results[-1].result)
+            raster = replace(raster, pixels=results[-1].result, sigma_map=None)
         return results
 
     def sink(self, image: int, step: int) -> io.StoredArray | None:
@@ -152,9 +166,12 @@ class FileRun:
         pixels = [steps[-1].result for steps in results]
         denoisers = [[done.denoiser for done in steps] for steps in results]
         record = targets.provenance(self.job.source, self._fingerprint, self.settings, denoisers)
-        scratch = self.workspace.path("scratch")
-        with nullcontext() if self.writer.is_store else folders.flushing(self.workspace.result):
-            self.writer.finish(self.workspace.result, pixels, record, scratch=scratch, map=self._workers.map)
+        result, scratch = self.workspace.result, self.workspace.path("scratch")
+        for unflushed in (scratch,) if self.writer.is_store else (scratch, result):
+            folders.remove(unflushed)
+        spread = self.workspace.gate.around(self._workers.map)
+        with nullcontext() if self.writer.is_store else flushing.meanwhile(result):
+            self.writer.finish(result, pixels, record, scratch=scratch, map=spread)
         if self.job.page is not None:
             html = page.job_page(self.job, self.dataset.images, results, self._report(results))
             page.write_page(self.job.page, html)

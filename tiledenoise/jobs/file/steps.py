@@ -11,6 +11,7 @@ from tiledenoise import io
 from tiledenoise.jobs.reporting.progress import Progress
 from tiledenoise.jobs.resume import folders
 from tiledenoise.jobs.resume.checkpoint import CheckedSource, Checkpoint, MarkingSink
+from tiledenoise.tiling.global_steps.check import review
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.grid.plan import default_tile, make_plan, tile_shape
 from tiledenoise.tiling.grid.windows import Tiles, run_tiles
@@ -41,7 +42,8 @@ def readable(
     layout = step.layout(raster)
     if io.needs_staging(image, tile_shape(layout, tile) or default_tile(layout, (8, 8, 8), 1)):
         progress.phase("unpacking")
-        staged = io.stage(image, checkpoint.path("source"), workers.map).raster
+        folders.remove(checkpoint.path("source"))  # An earlier run's copy may not have reached the disk.
+        staged = io.stage(image, checkpoint.path("source"), checkpoint.gate.around(workers.map)).raster
         return replace(raster, pixels=staged.pixels, mask=raster.mask if staged.mask is None else staged.mask)
     watched: dict[str, Any] = checked_sources(raster, checkpoint)
     for name in watched:
@@ -79,7 +81,10 @@ def run_step(
     if sink is None:
         sink = io.scratch_array(checkpoint.path("staged"), plan.shape, denoiser.dtype, raster.axes, plan.tile)
 
-    done = checkpoint.done()
+    done: set[int] = set()
+    if begun is not None:
+        progress.phase("checking")
+        done = checkpoint.verified(sink, plan, workers)
     progress.advance(share * len(done) / plan.count)
     progress.phase(step.method)
     progress.begin()
@@ -89,7 +94,9 @@ def run_step(
         checkpoint.gate.check()
         progress.advance(share * tally["tiles"] / plan.count, tally["pixels"])
 
-    return StepResult(denoiser, sink, plan.count, run_tiles(tiles, workers, done, advance))
+    tally = run_tiles(tiles, workers, done, advance)
+    notes = tuple(review(raster, step, denoiser, sink))
+    return StepResult(denoiser.model_copy(update={"notes": notes}), sink, plan.count, tally)
 
 
 def values(raster: Raster) -> int:

@@ -37,16 +37,19 @@ def check_apart(sources: Iterable[str], target: str) -> None:
         raise ValueError(f"the target {storage.redact(target)} {relation}, which is never written")
 
 
-def obstacle(target: str, overwrite: bool, why: str = "") -> str:
-    """Why `target` may not be replaced. Empty if it may, or is not there."""
+def obstacle(target: str, overwrite: bool) -> str:
+    """Why `target` may not be replaced. Empty if it may, is not there, or is an empty folder."""
     shown = storage.redact(target)
     if not storage.exists(target):
         return ""
-    if storage.is_folder(target) and not io.is_image_store(target):
-        return f"{shown} is a folder that is not an image store, and is never replaced"
+    if storage.is_folder(target):
+        if not storage.is_url(target) and not any(Path(target).iterdir()):
+            return ""
+        if not io.is_image_store(target):
+            return f"{shown} is a folder that is not an image store, and is never replaced"
     if not storage.is_url(target) and not (Path(target).is_file() or Path(target).is_dir()):
         return f"{shown} is not an ordinary file, and is never replaced"
-    return "" if overwrite else f"{shown} already exists{why}; use --overwrite to replace it"
+    return "" if overwrite else f"{shown} already exists; use --overwrite to replace it"
 
 
 def check_replaceable(target: str, overwrite: bool) -> None:

@@ -1,9 +1,11 @@
 """What one step over an image has done, kept as empty files that the workers leave themselves.
 
-A mark is made after its tile is stored, so whenever a run dies, it loses only the tiles in flight.
+A mark is made after its tile is stored, so whenever a run dies, it loses only the tiles in flight. Its name
+holds the tile's checksum, since after a power cut a mark can be on the disk when its tile is not.
 """
 
-import threading
+import functools
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,43 +14,16 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.jobs.resume import folders
+from tiledenoise.jobs.resume.gate import Gate
 from tiledenoise.tiling.grid.plan import Plan
 from tiledenoise.tiling.raster import Region, Sink, Source
 from tiledenoise.tiling.tile.denoiser import Denoiser
+from tiledenoise.tiling.workers import Workers
 from tiledenoise.version import __version__
 
 UNREADABLE = "unreadable"
-_WRITE_SECONDS = 30
-
-
-class Gate:
-    """Lets a job's threads write until it is closed, so that a failed job can clear up after them."""
-
-    def __init__(self, stop: threading.Event | None = None) -> None:
-        self._stop, self._closed, self._inside = stop, False, 0
-        self._change = threading.Condition()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Gate, ()  # Another process cannot be held back, so it gets an open gate.
-
-    def check(self) -> None:
-        if self._closed or (self._stop is not None and self._stop.is_set()):
-            raise InterruptedError("stopped")
-
-    def __enter__(self) -> None:
-        with self._change:
-            self.check()
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._change:
-            self._inside -= 1
-            self._change.notify_all()
-
-    def close(self) -> None:
-        with self._change:
-            self._closed = True
-            self._change.wait_for(lambda: not self._inside, _WRITE_SECONDS)
+_TILE_MARK = re.compile(r"(\d+)(_[0-9a-f]{8})?")
+_CHECKED_PER_TASK = 16
 
 
 @dataclass(frozen=True)
@@ -60,21 +35,52 @@ class Checkpoint:
         return storage.join(self.folder, *names)
 
     def load(self) -> tuple[Denoiser, tuple[int, ...]] | None:
-        """The global values and the tile shape that the step began with, if it has begun."""
+        """The global values and the tile shape that the step began with, unless they are absent or torn."""
         if not storage.exists(self.path("denoiser.json")):
             return None
-        tile = storage.read_bytes(self.path("tile")).split()
-        return Denoiser.model_validate_json(storage.read_bytes(self.path("denoiser.json"))), tuple(
-            map(int, tile)
-        )
+        try:
+            denoiser = Denoiser.model_validate_json(storage.read_bytes(self.path("denoiser.json")))
+            tile = tuple(map(int, storage.read_bytes(self.path("tile")).split()))
+        except (ValueError, FileNotFoundError):
+            return None
+        return (denoiser, tile) if len(tile) == len(denoiser.layout.shape) else None
 
     def save(self, denoiser: Denoiser, tile: tuple[int, ...]) -> None:
+        folders.remove(self.path("done"))
         folders.create(self.path("done"))
         storage.write_bytes(self.path("tile"), " ".join(map(str, tile)).encode())
         storage.write_bytes(self.path("denoiser.json"), denoiser.model_dump_json().encode())
 
-    def done(self) -> set[int]:
-        return {int(name) for name in folders.names(self.path("done")) if name.isdigit()}
+    def _marks(self) -> dict[str, int]:
+        """Each mark, with its tile's number."""
+        found = map(_TILE_MARK.fullmatch, folders.names(self.path("done")))
+        return {mark[0]: int(mark[1]) for mark in found if mark}
+
+    def marked(self) -> int:
+        """How many tiles have a mark."""
+        return len(set(self._marks().values()))
+
+    def verified(self, stored: Source, plan: Plan, workers: Workers) -> set[int]:
+        """The numbers of the marked tiles that read back as they were computed."""
+        marks = sorted(self._marks().items(), key=lambda mark: mark[1])
+        groups = (
+            marks[start : start + _CHECKED_PER_TASK] for start in range(0, len(marks), _CHECKED_PER_TASK)
+        )
+        done: set[int] = set()
+        for _, numbers in workers.each(functools.partial(_intact, stored, plan), groups):
+            self.gate.check()
+            done.update(numbers)
+        return done
+
+
+def _intact(stored: Source, plan: Plan, marks: list[tuple[str, int]]) -> list[int]:
+    numbers = []
+    for name, number in marks:
+        with suppress(OSError, ValueError):
+            (region,) = plan.tiles(tuple(range(k, k + 1) for k in np.unravel_index(number, plan.grid)))
+            if name == f"{number}_{_checksum(stored[region])}":
+                numbers.append(number)
+    return numbers
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,7 @@ class MarkingSink:
             raise OSError(storage.redact(f"a worker cannot see {self.checkpoint.folder}"))
         with self.checkpoint.gate:
             self.sink[region] = tile
-            folders.touch(self.checkpoint.path("done", str(self.plan.number(region))))
+            folders.touch(self.checkpoint.path("done", f"{self.plan.number(region)}_{_checksum(tile)}"))
 
 
 class CheckedSource:
@@ -131,8 +137,11 @@ class CheckedSource:
 
 
 def _mark(region: Region, values: Any) -> str:
+    return "_".join([*(f"{part.start}-{part.stop}" for part in region), _checksum(values)])
+
+
+def _checksum(values: Any) -> str:
     from imagecodecs import deflate_crc32
 
-    content: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
-    checksum = deflate_crc32(content)
-    return "_".join([*(f"{part.start}-{part.stop}" for part in region), f"{checksum:08x}"])
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    return f"{deflate_crc32(values.reshape(-1).view(np.uint8)):08x}"

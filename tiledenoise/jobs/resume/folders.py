@@ -1,21 +1,23 @@
 """Removing and moving whole images, on a local disk or in an object store."""
 
+import ctypes
 import itertools
 import os
 import shutil
-import threading
-from collections.abc import Iterator
+import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from tiledenoise.io import storage
+from tiledenoise.jobs.resume.flushing import flush, flush_name
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _SIDECARS = (".msk", ".ovr", ".aux.xml")
-"""The mask, overviews and statistics of a file, which GDAL would apply to the one that replaces it."""
+"""A file's mask, overviews and georeferencing. GDAL would apply old ones to the file that replaces it."""
 _REQUESTS = 16
-_FLUSH_SECONDS = 0.1
+_CURRENT_FOLDER, _EXCHANGE = -100, 2
+"""AT_FDCWD and RENAME_EXCHANGE on Linux. The second is also RENAME_SWAP on macOS."""
 
 
 def names(folder: str) -> list[str]:
@@ -36,7 +38,7 @@ def touch(path: str) -> None:
 
 def create(folder: str) -> None:
     if not storage.is_url(folder):
-        Path(folder).mkdir(parents=True, exist_ok=True)
+        storage.make_folder(Path(folder))
 
 
 def remove(path: str) -> None:
@@ -67,50 +69,46 @@ def _in_order(keys: list[str]) -> list[list[str]]:
     return [list(group) for _, group in itertools.groupby(sorted(keys, key=rank), rank)]
 
 
-def _flush(path: str) -> None:
-    with Path(path).open("r+b") as file:
-        os.fsync(file.fileno())
-
-
-@contextmanager
-def flushing(path: str) -> Iterator[None]:
-    """Send a file to the disk while it is being written, so that `publish` has little to wait for."""
-    written = threading.Event()
-
-    def flush() -> None:
-        while not written.wait(_FLUSH_SECONDS):
-            with suppress(FileNotFoundError):
-                _flush(path)
-
-    with ThreadPoolExecutor(1) as pool:
-        flusher = pool.submit(flush)
-        try:
-            yield
-        finally:
-            written.set()
-    flusher.result()  # The system reports a failed write to only one flush.
+def remove_torn(folder: str) -> None:
+    """Delete the temporary files that killed or frozen workers were writing."""
+    if not storage.is_url(folder):
+        for torn in Path(folder).rglob("*.partial"):
+            if torn.is_file():
+                torn.unlink()
 
 
 def publish(result: str, target: str, aside: str) -> None:
-    """Put a whole `result` in the place of `target`. An interrupted call can be repeated.
+    """Put a whole `result` in the place of `target`.
 
-    A folder cannot be renamed over another, so the old one first moves to `aside`.
+    A folder cannot be renamed over another. The two are swapped, which leaves the old target at `result`,
+    and where the system cannot do that, the old one first moves to `aside`.
     """
     if storage.is_url(target):
         _copy_objects(result, target)
         return
-    if Path(result).is_dir():
-        for torn in Path(result).rglob("*.partial"):  # What a killed worker was writing.
-            torn.unlink(missing_ok=True)
-    else:
-        _flush(result)
-    if Path(target).is_dir() or (Path(target).exists() and Path(result).is_dir()):
-        remove(aside)
-        Path(target).rename(aside)
-    elif Path(target).exists():
+    new, old = Path(result), Path(target)
+    if not (new.is_dir() and old.is_dir() and swap(result, target)):
+        if old.is_dir() or (old.exists() and new.is_dir()):
+            remove(aside)
+            old.rename(aside)
         for suffix in _SIDECARS:
-            Path(target + suffix).unlink(missing_ok=True)
-    Path(result).replace(target)
+            if Path(result + suffix).exists():  # Copied, so that a call that was interrupted can be repeated.
+                storage.write_bytes(target + suffix, storage.read_bytes(result + suffix))
+                flush(target + suffix)
+            elif old.exists():
+                Path(target + suffix).unlink(missing_ok=True)
+        new.replace(target)
+    flush_name(target)
+
+
+def swap(first: str, second: str) -> bool:
+    """Exchange two names in one step, and tell whether the system did."""
+    if sys.platform == "win32":
+        return False
+    system, one, other = ctypes.CDLL(None), os.fsencode(first), os.fsencode(second)
+    if hasattr(system, "renameat2"):
+        return system.renameat2(_CURRENT_FOLDER, one, _CURRENT_FOLDER, other, _EXCHANGE) == 0
+    return hasattr(system, "renamex_np") and system.renamex_np(one, other, _EXCHANGE) == 0
 
 
 def _copy_objects(result: str, target: str) -> None:

@@ -1,0 +1,70 @@
+"""Getting what was written onto the disk, where a power cut leaves it whole. Object stores need no help."""
+
+import errno
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tiledenoise.io import storage
+from tiledenoise.io.pixels.regions import in_batches
+
+_AT_ONCE = 16
+"""A file system answers flushes that come together with one write of its journal."""
+_SECONDS = 0.1
+_NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+
+
+def flush(path: str) -> None:
+    """A file, or a folder with all that it holds."""
+    if storage.is_url(path):
+        return
+    if not Path(path).is_dir():
+        _flush_entry(path)
+        return
+    entries = (f"{folder}/{name}" for folder, _, files in os.walk(path) for name in (*files, ""))
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        for _ in in_batches(pool.map, _flush_entry, entries):
+            pass
+
+
+def flush_name(path: str) -> None:
+    """The entry that a file has in its folder."""
+    if not storage.is_url(path):
+        _flush_entry(f"{Path(path).parent}/")
+
+
+def _flush_entry(path: str) -> None:
+    """A file's content, or the names in a folder, whose path ends in a slash."""
+    is_folder = path.endswith("/")
+    try:
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Windows opens no folder.
+        if error.errno not in _NOT_OFFERED and not (is_folder and isinstance(error, PermissionError)):
+            raise
+
+
+@contextmanager
+def meanwhile(path: str) -> Iterator[None]:
+    """Flush a file while it is being written, so that the last flush has little to wait for."""
+    written = threading.Event()
+
+    def keep_flushing() -> None:
+        while not written.wait(_SECONDS) and not Path(path).is_dir():
+            with suppress(FileNotFoundError, IsADirectoryError, PermissionError):
+                _flush_entry(path)
+
+    with ThreadPoolExecutor(1) as pool:
+        flusher = pool.submit(keep_flushing)
+        try:
+            yield
+        finally:
+            written.set()
+    flusher.result()  # The system reports a failed write to only one flush.
