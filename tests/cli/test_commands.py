@@ -11,23 +11,9 @@ import pytest
 from PIL import Image
 
 import tiledenoise as td
-from tests.jobs.support import environment, listing, picture, read, save, write_config
+from tests.jobs.support import environment, finish, listing, picture, read, save, start, write_config
 from tiledenoise.cli import main
 from tiledenoise.methods import METHODS
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder that holds in.tif. Gives the status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
-    save(tmp_path / "in.tif", picture())
-
-    def run(line):
-        status = main(line.split())
-        out, err = capsys.readouterr()
-        return status, out, re.sub("tiledenoise: compiling.*\n", "", err)
-
-    return run
 
 
 def test_denoise_prints_one_object(command, tmp_path):
@@ -59,6 +45,15 @@ def test_flags_are_the_arguments_of_denoise(command, tmp_path, flags, arguments)
     [
         ("", 2, "required"),
         ("denoize a b", 2, "invalid choice"),
+        ("in.tif out.tif", 2, "did you mean `tiledenoise denoise in.tif out.tif`"),
+        ("job.yaml", 2, "did you mean `tiledenoise run job.yaml`"),
+        ("denoise in.tif b.tif clean", 2, "tiledenoise denoise in.tif b.tif clean/"),
+        ("denoise in.tif out.tif --format png", 2, "end out.tif with /"),
+        ("denoise in.tif clean/ --format gif", 2, "'gif' must be one of"),
+        ("denoise in.tif ./", 2, "is also an input"),
+        ("denoise in.tif in.tif/", 2, "is a file"),
+        ("denoise *.png clean/", 2, "matches nothing"),
+        ("warmup --methods nml", 2, "unknown method 'nml'"),
         ("denoise in.tif", 2, "OUT"),
         ("denoise in.tif out.tif --sigam 3", 2, "did you mean --sigma"),
         ("denoise in.tif out.tif --sigma -3", 2, "sigma=-3"),
@@ -86,6 +81,31 @@ def test_a_mistake_gets_one_line_and_no_output(command, tmp_path, line, status, 
     assert outcome[:2] == (status, "")
     assert message in outcome[2] and outcome[2].count("\n") == 1
     assert listing(tmp_path) == ["in.tif"]
+
+
+def test_the_same_command_says_that_it_is_done(command, tmp_path):
+    command("denoise in.tif out.tif")
+    (tmp_path / "out.tif.partial" / "run-0123456789ab").mkdir(parents=True)
+    stamp = (tmp_path / "out.tif").stat().st_mtime_ns
+    status, out, err = command("denoise in.tif out.tif --json")
+    assert status == 0 and "already done" in err and json.loads(out)["tiles_computed"] == 0
+    assert listing(tmp_path) == ["in.tif", "out.tif"] and (tmp_path / "out.tif").stat().st_mtime_ns == stamp
+    status, _, err = command("denoise in.tif out.tif --strength 2")
+    assert status == 1 and "strength was not given and is now 2" in err
+    assert json.loads(command("denoise in.tif out.tif --json --overwrite")[1])["tiles_computed"]
+
+
+def test_the_last_line_sums_up_many_channels(command, tmp_path):
+    save(tmp_path / "cube.npy", picture((40, 16, 16)))
+    err = command(f"denoise cube.npy out.npy --axes CYX --sigma {','.join(map(str, range(1000, 1040)))}")[2]
+    assert "nlm, sigma 1000 to 1039 in 40 channels, " in err.splitlines()[-1]
+
+
+def test_warmup_leaves_nothing_to_compile(command):
+    assert command("warmup --methods nlm --images grey")[0] == 0
+    for flags in ("", "--sigma 400 --nodata 0"):
+        status, _, err = finish(start("tiledenoise", *f"denoise in.tif out.tif --overwrite {flags}".split()))
+        assert status == 0 and "compiling" not in err
 
 
 def test_inspect_saves_a_model_that_denoise_takes(command, tmp_path):

@@ -1,9 +1,11 @@
 """The `tiledenoise` command. Each subcommand is a module with `add_arguments` and `execute`."""
 
+import difflib
 import importlib
 import io
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 
@@ -12,11 +14,12 @@ from tiledenoise.cli.signals import Stopped, stopping_promptly
 from tiledenoise.version import __version__
 
 _COMMANDS = {
-    "denoise": "Denoise an image file or store of any size.",
+    "denoise": "Denoise an image of any size, or a folder of images.",
     "run": "Run a batch from a YAML or TOML config.",
     "inspect": "Show an image's axes, type and noise, and the plan with its memory.",
     "compare": "Write a page with methods and strengths side by side on a crop.",
     "demo": "Denoise a photograph, and write a picture of before and after.",
+    "warmup": "Compile for this CPU ahead of time, so that later runs start at once.",
     "schema": "Print the JSON Schema of a config.",
 }
 
@@ -32,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.disable(logging.CRITICAL)
     try:
         with stopping_promptly():
+            _check_command(arguments)
             parsed = _parser(arguments).parse_args(arguments)
             return parsed.execute(parsed)
     except BrokenPipeError:
@@ -53,6 +57,20 @@ def _tell(error: BaseException) -> int:
         return error.status
     print(f"tiledenoise: error: {describe(error)}", file=sys.stderr)
     return 2 if isinstance(error, UsageError) else 1
+
+
+def _check_command(arguments: Sequence[str]) -> None:
+    """Answer a misspelt or forgotten subcommand with the command that was probably meant."""
+    if not arguments or (word := arguments[0]) in _COMMANDS or word.startswith("-"):
+        return
+    if os.path.lexists(word) or set(word) & set("./*"):
+        command = "run" if word.lower().endswith((".yaml", ".yml", ".toml")) else "denoise"
+        meant = (
+            shlex.join([command, *arguments]) if len(arguments) < 9 else f"{command} {shlex.quote(word)} ..."
+        )
+        raise UsageError(f"a command must come first: did you mean `tiledenoise {meant}`?")
+    if nearest := difflib.get_close_matches(word, _COMMANDS, n=1):
+        raise UsageError(f"invalid choice of command, {word!r}: did you mean {nearest[0]}?")
 
 
 def _parser(arguments: Sequence[str]) -> Parser:

@@ -1,18 +1,31 @@
-"""`tiledenoise denoise IN OUT`."""
+"""`tiledenoise denoise IN OUT`, and `tiledenoise denoise IN... FOLDER/`."""
 
 import argparse
 import json
+import os
 import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tiledenoise.cli import flags
 from tiledenoise.cli.parser import usage
-from tiledenoise.io.opening import target_suffixes
+from tiledenoise.io import storage
+from tiledenoise.io.recognition import is_zarr, target_suffixes
+
+if TYPE_CHECKING:
+    from tiledenoise.jobs.batch.config.load import Batch
+    from tiledenoise.jobs.job import Job, Settings
+    from tiledenoise.jobs.reporting.report import Report
+
+_CHANNELS_SHOWN = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s IN OUT [options]"
+    parser.usage = "%(prog)s IN OUT [options]\n       %(prog)s IN... FOLDER/ [options]"
     flags.add_source(parser)
-    parser.add_argument("target", metavar="OUT", help=f"its name picks the format: {target_suffixes()}")
+    text = f"a folder, written with a / at the end, or a name that picks the format: {target_suffixes()}"
+    parser.add_argument("paths", nargs="+", metavar="OUT", help=text)
     flags.add_method(parser)
 
     work = parser.add_argument_group("the work")
@@ -21,37 +34,104 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the output").add_argument
     add("--overwrite", action="store_true", help="replace OUT, once the new one is whole")
-    add("--pyramid", action=argparse.BooleanOptionalAction, help="force lower resolutions on or off")
-    add("--ome-zarr-version", choices=["0.5", "0.4"], help="(default: 0.5)")
+    add("--redo", action="store_true", help="compute again a result that an earlier version made")
+    text = "also store smaller copies, for viewers (default: for large images, and those that have them)"
+    add("--pyramid", action=argparse.BooleanOptionalAction, help=text)
+    add("--ome-zarr-version", choices=["0.5", "0.4"], help="0.4 is for older viewers (default: 0.5)")
     add(
         "--compression",
         metavar="NAME",
         help="none, deflate, zstd, lzw or jpeg, as OUT allows (default: lossless)",
     )
     add("--quality", type=int, metavar="1-100", help="of a lossy compression")
-    add("--report", metavar="FILE.html", help="write a page with crops, the noise, settings and timing")
-    add("--json", action="store_true", help="print the outcome on stdout, as one object")
+    text = "write a page with crops, the noise, settings and timing; for a folder, name it like {stem}.html"
+    add("--report", metavar="FILE.html", help=text)
+    add("--json", action="store_true", help="print the outcome on stdout: one object, or for a folder a list")
+    add("--dry-run", action="store_true", help="only print the plan: files, tiles, memory and time")
     add("--quiet", action="store_true", help="show no progress")
+
+    add = parser.add_argument_group("when OUT is a folder").add_argument
+    add("--format", metavar="SUFFIX", help="such as ome.zarr or tif (default: that of each input)")
+    text = "estimate the noise once for all inputs, and keep it in OUT/noise.json (default: for each input)"
+    add("--shared-noise", action="store_true", help=text)
 
 
 def execute(parsed: argparse.Namespace) -> int:
-    from tiledenoise.jobs.api import make_job, run_job
+    from tiledenoise.jobs.api import run_job
     from tiledenoise.jobs.clusters.connect import choose_cluster
-    from tiledenoise.jobs.job import Settings, parse_step
-    from tiledenoise.jobs.reporting.progress import duration
+    from tiledenoise.jobs.job import Job, Settings, parse_step
 
+    sources, target = [parsed.source, *parsed.paths[:-1]], parsed.paths[-1]
     with usage():
         settings = Settings.given([parse_step(**flags.step_arguments(parsed))], vars(parsed))
-        job = make_job(parsed.source, parsed.target, settings, parsed.report)
         cluster = choose_cluster(parsed.workers, parsed.scheduler)
-    report = run_job(job, cluster, shown=not parsed.quiet)
+        work = (_many if _is_folder(target) else _one)(sources, target, settings, parsed)
+    if not isinstance(work, Job) or parsed.dry_run:
+        from tiledenoise.cli.run import Batch, carry_out
+
+        return carry_out(replace(Batch([work]) if isinstance(work, Job) else work, cluster=cluster), parsed)
+
+    report = run_job(work, cluster, shown=not parsed.quiet, has_last_line=False)
     for note in report.notes:
         print(f"note: {note}", file=sys.stderr)
-    if not parsed.quiet:
-        earlier = report.tiles_total - report.tiles_computed
-        resumed = f"; {earlier} of {report.tiles_total} tiles were done before" if earlier else ""
-        speed = f"{duration(report.seconds)}, {report.megapixels_per_second:.3g} MP/s"
-        print(f"wrote {report.target}: {report.method}, {report.noise}, {speed}{resumed}", file=sys.stderr)
+    if not parsed.quiet or report.status == "skipped":
+        print(_last_line(report), file=sys.stderr)
     if parsed.json:
         print(json.dumps(report.to_dict()))
     return 0
+
+
+def _is_folder(target: str) -> bool:
+    """A shell completes the name of a Zarr store with a slash, and that still means the store."""
+    if not target or storage.name(path := storage.locate(target)).lower().endswith(".zarr"):
+        return False
+    is_local_folder = not storage.is_url(path) and Path(path).is_dir()
+    return not is_zarr(path) if is_local_folder else target.endswith(("/", os.sep))
+
+
+def _one(sources: list[str], target: str, settings: "Settings", parsed: argparse.Namespace) -> "Job":
+    from tiledenoise.jobs.api import make_job
+    from tiledenoise.jobs.file.decision import folder_form
+
+    if len(sources) > 1:
+        # What exists is another input, and a name with no suffix was meant as the folder.
+        is_input, is_named = Path(target).exists(), bool(Path(target).suffix)
+        form = folder_form(
+            [*sources, target] if is_input else sources, "clean" if is_input or is_named else target
+        )
+        raise ValueError(f"the last of several names must be a folder, as in: {form}")
+    if parsed.format or parsed.shared_noise:
+        flag = "--format" if parsed.format else "--shared-noise"
+        raise ValueError(f"{flag} is for a folder of results: end {storage.redact(target)} with /")
+    return make_job(sources[0], target, settings, parsed.report)
+
+
+def _many(sources: list[str], target: str, settings: "Settings", parsed: argparse.Namespace) -> "Batch | Job":
+    from tiledenoise.jobs.batch.folder import folder_batch, series_target
+
+    if len(sources) == 1 and not parsed.format and (series := series_target(sources[0], target)):
+        return _one(sources, series, settings, parsed)
+    batch = folder_batch(sources, target, settings, parsed.format, parsed.report)
+    if not parsed.shared_noise:
+        return batch
+    if settings.steps[0].noise is not None:
+        raise ValueError("--shared-noise cannot be used when the noise is given")
+    return replace(batch, shared_noise=storage.join(storage.locate(target), "noise.json"))
+
+
+def _last_line(report: "Report") -> str:
+    from tiledenoise.jobs.reporting.progress import duration, speed
+    from tiledenoise.version import __version__
+
+    if report.status == "skipped":
+        older = report.version != __version__
+        by, flag = (f", by version {report.version}", "--redo") if older else ("", "--overwrite")
+        return f"already done{by}: {report.target}; {flag} computes it again"
+    noise = str(report.noise or "noise not recorded")
+    if report.noise is not None and len(channels := report.noise.channels) > _CHANNELS_SHOWN:
+        low, high = (f"{pick(each.sigma for each in channels):.4g}" for pick in (min, max))
+        noise = f"sigma {low if low == high else f'{low} to {high}'} in {len(channels)} channels"
+    earlier = report.tiles_total - report.tiles_computed
+    resumed = f"; {earlier} of {report.tiles_total} tiles were done before" if earlier else ""
+    pace = f"{duration(report.seconds)}, {speed(report.megapixels_per_second)}"
+    return f"wrote {report.target}: {report.method}, {noise}, {pace}{resumed}"

@@ -36,7 +36,11 @@ class Parser(argparse.ArgumentParser):
             if flag.startswith("--") and flag not in self._option_string_actions:
                 nearest = difflib.get_close_matches(flag, self._option_string_actions, n=1)
                 self.error(f"unknown option {flag}" + (f": did you mean {nearest[0]}?" if nearest else ""))
-        return super().parse_known_args(args, namespace)
+        parsed, extras = super().parse_known_args(args, namespace)
+        if not self._subparsers and hasattr(parsed, "paths"):  # argparse ends a list at the first flag.
+            parsed.paths += [word for word in extras if not word.startswith("-")]
+            extras = [word for word in extras if word.startswith("-")]
+        return parsed, extras
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")

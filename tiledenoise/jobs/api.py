@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tiledenoise import notes
 from tiledenoise.io import check_target_name, storage
 from tiledenoise.jobs.clusters.config import Cluster
 from tiledenoise.jobs.clusters.connect import choose_cluster, connect
@@ -22,8 +23,15 @@ def denoise_file(
     method: str = "nlm",
     *,
     overwrite: bool = False,
+    redo: bool = False,
     sigma: float | Sequence[float] | None = None,
+    sigma_map: Any = None,
     noise: NoiseModel | PathLike | None = None,
+    gain: float | Sequence[float] | None = None,
+    offset: float | Sequence[float] | None = None,
+    read_noise: float | Sequence[float] | None = None,
+    rician: float | Sequence[float] | None = None,
+    looks: float | Sequence[float] | None = None,
     axes: str | None = None,
     channel_axis: int | None = None,
     series: int | str | None = None,
@@ -40,12 +48,14 @@ def denoise_file(
     quality: int | None = None,
     report: PathLike | None = None,
     progress: bool = False,
+    quiet: bool = False,
     **options: Any,
 ) -> Report:
     """Denoise an image file or store of any size into another, in bounded memory.
 
     The result is made in `<target>.partial` and renamed when it is whole. If the call is interrupted,
-    the same call resumes it. Arguments that are not listed here are those of `denoise`.
+    the same call resumes it, and once the result is there, returns at once with the status "skipped".
+    Arguments that are not listed here are those of `denoise`.
 
     Parameters
     ----------
@@ -55,8 +65,18 @@ def denoise_file(
         Its name picks the format, such as .ome.zarr or .tif.
     overwrite : bool
         Replace an existing target, once the new one is whole.
+    redo : bool
+        Compute again a result that an earlier version made.
+    sigma_map : array or path, optional
+        The noise's standard deviation at each pixel, or an image file that holds it.
     noise : NoiseModel or path, optional
         A model, or the file that it was saved in.
+    gain, offset, read_noise : float, or one per channel, optional
+        A detector's noise: the value of one photon, that of no photons, and the noise at no photons.
+    rician : float, optional
+        For magnitude MRI: the noise of the real and imaginary parts.
+    looks : float, optional
+        For speckle: the number of looks of an intensity image.
     series : int or str, optional
         The one image to take from a source that holds several. By default all are processed.
     scheduler : str, optional
@@ -72,14 +92,17 @@ def denoise_file(
     report : path, optional
         An HTML page with crops from before and after, the noise, the settings and the timing.
     progress : bool
-        Show speed and time left on stderr.
+        Show speed and time left, on stderr or in the notebook.
+    quiet : bool
+        Show no progress, and do not raise the report's notes as warnings.
 
     Returns
     -------
     Report
     """
+    options |= {"gain": gain, "offset": offset, "read_noise": read_noise, "rician": rician, "looks": looks}
     settings = Settings(
-        steps=(parse_step(method, sigma=sigma, noise=noise, dtype=dtype, **options),),
+        steps=(parse_step(method, sigma=sigma, sigma_map=sigma_map, noise=noise, dtype=dtype, **options),),
         axes=axes,
         channel_axis=channel_axis,
         series=series,
@@ -92,14 +115,18 @@ def denoise_file(
         compression=compression,
         quality=quality,
         overwrite=overwrite,
+        redo=redo,
     )
-    return run_job(make_job(source, target, settings, report), choose_cluster(workers, scheduler), progress)
+    job = make_job(source, target, settings, report)
+    outcome = run_job(job, choose_cluster(workers, scheduler), shown=progress and not quiet)
+    notes.warn([] if quiet else outcome.notes)
+    return outcome
 
 
 def make_job(source: PathLike, target: PathLike, settings: Settings, report: PathLike | None) -> Job:
     page = None if report is None else _located("report", report)
     job = Job(_located("source", source), _located("target", target), settings, page)
-    check_target_name(job.target)
+    check_target_name(job.target, job.source)
     return job
 
 
@@ -112,13 +139,18 @@ def _located(name: str, path: Any) -> str:
     return storage.locate(path)
 
 
-def run_job(job: Job, cluster: Cluster | None, shown: bool) -> Report:
+def run_job(job: Job, cluster: Cluster | None, shown: bool, has_last_line: bool = True) -> Report:
     run = FileRun(job)
-    with Progress(shown=shown) as progress, connect(cluster, progress) as workers:
+    with (
+        Progress(shown=shown, has_last_line=has_last_line) as progress,
+        connect(cluster, progress) as workers,
+    ):
         return run.execute(workers, progress)
 
 
-def run(config: PathLike | Mapping[str, Any], *, progress: bool = False, redo: bool = False) -> list[Report]:
+def run(
+    config: PathLike | Mapping[str, Any], *, progress: bool = False, redo: bool = False, quiet: bool = False
+) -> list[Report]:
     """Run a batch. Files that an earlier run finished are skipped, and unfinished ones are resumed.
 
     Parameters
@@ -129,6 +161,8 @@ def run(config: PathLike | Mapping[str, Any], *, progress: bool = False, redo: b
         Show speed, time left and each file's outcome on stderr.
     redo : bool
         Compute again the results that an earlier version made.
+    quiet : bool
+        Show no progress, and do not raise the reports' notes as warnings.
 
     Returns
     -------
@@ -143,7 +177,9 @@ def run(config: PathLike | Mapping[str, Any], *, progress: bool = False, redo: b
         If the cluster cannot be used.
     """
     from tiledenoise.jobs.batch.config.load import load
-    from tiledenoise.jobs.batch.run import run_batch
+    from tiledenoise.jobs.batch.run import gathered_notes, run_batch
 
     batch = load(config).switched_on(redo=redo)
-    return run_batch(batch, Progress(len(batch.jobs), progress))
+    reports = run_batch(batch, Progress(len(batch.jobs), progress and not quiet))
+    notes.warn([] if quiet else gathered_notes(reports))
+    return reports

@@ -1,4 +1,5 @@
 import json
+import re
 import threading
 
 import numpy as np
@@ -52,6 +53,19 @@ def test_an_outdated_result_is_neither_trusted_nor_replaced_unasked(job, tmp_pat
     assert "input that has changed" in td.run(job)[0].error
     assert statuses(td.run(job | {"overwrite": True})) == ["done", "skipped", "skipped"]
     assert "strength was not given and is now 2" in td.run(job | {"steps": {"strength": 2}})[1].error
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_stopped_batch_does_not_log_that_it_is_complete(job, monkeypatch, capsys, workers):
+    def stop(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(batch, "SMALL", 0)
+    monkeypatch.setattr("tiledenoise.jobs.reporting.progress.LOG_SECONDS", 0)
+    monkeypatch.setattr("tiledenoise.jobs.resume.checkpoint.MarkingSink.__setitem__", stop)
+    with pytest.raises(KeyboardInterrupt):
+        td.run(job | {"cluster": {"workers": workers}}, progress=True)
+    assert set(re.findall(r"\d+%", capsys.readouterr().err)) == {"0%"}
 
 
 def test_small_files_run_side_by_side(job, monkeypatch):

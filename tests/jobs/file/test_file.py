@@ -51,6 +51,26 @@ def test_takes_the_arguments_of_denoise(tmp_path, arguments):
     np.testing.assert_array_equal(result, wanted)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "noise"),
+    [
+        ({"gain": 100, "offset": 10, "read_noise": 5}, td.NoiseModel.poisson_gaussian(100, 10, 5)),
+        ({"rician": 1500}, td.NoiseModel.rician(1500)),
+    ],
+)
+def test_takes_the_noise_as_the_flags_state_it(source, tmp_path, arguments, noise):
+    assert td.denoise_file(source, tmp_path / "out.npy", **arguments).noise == noise
+
+
+def test_notes_are_warnings_unless_quiet(tmp_path, recwarn, capsys):
+    tifffile.imwrite(tmp_path / "in.tif", picture(), resolution=(10, 10), resolutionunit="CENTIMETER")
+    assert td.denoise_file(tmp_path / "in.tif", tmp_path / "a.npy", progress=True, quiet=True).notes
+    assert not recwarn.list and "%" not in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="no place for the source's pixel size"):
+        td.denoise_file(tmp_path / "in.tif", tmp_path / "b.npy", progress=True)
+    assert "done: 100%" in capsys.readouterr().err
+
+
 def test_a_single_compressed_strip_is_unpacked_once(tmp_path, expected, monkeypatch):
     monkeypatch.setattr("tiledenoise.io.pixels.cache.CACHE_BYTES", 1000)
     tifffile.imwrite(tmp_path / "in.tif", picture(), compression="zlib", rowsperstrip=200)

@@ -90,7 +90,7 @@ class _Forecaster:
 
     def _trial(self, raster: Raster, step: Step, position: int) -> tuple[Denoiser, float]:
         layout = step.layout(raster)
-        kind = (position, layout.slots, layout.samples, layout.channels, raster.pixels.dtype)
+        kind = (position, layout.slots, layout.samples, layout.channels, layout.run, raster.pixels.dtype)
         if kind not in self._trials:
             with Workers() as workers:
                 denoiser = prepare(raster, step, workers)
@@ -102,6 +102,7 @@ class _Forecaster:
 def _seconds_per_value(sampler: Sampler, denoiser: Denoiser) -> float:
     """From the second of two runs on a sample block, since the first loads or compiles the kernels."""
     (core,) = sampler.regions(0, sampler.block_shape(_TRIAL_PIXELS), 1)
+    core = denoiser.layout.grow(core, (0, 0, 0))  # to all the frames that are filtered together
     region = denoiser.layout.grow(core, denoiser.halo)
     values = np.asarray(sampler.raster.pixels[region])
     for _ in range(2):

@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from tiledenoise.io import storage
@@ -49,6 +50,8 @@ def run_batch(batch: Batch, progress: Progress) -> list[Report]:
         progress.begin()
         try:
             for number, report in _outcomes(jobs, workers, progress):
+                if report.status == "done" and (note := batch.notes_by_target.get(jobs[number].target)):
+                    report = replace(report, notes=[note, *report.notes])
                 reports[number] = report
                 progress.say(f"[{len(reports)}/{len(jobs)}] {_line(report)}")
         except KeyboardInterrupt as error:
@@ -61,6 +64,18 @@ def run_batch(batch: Batch, progress: Progress) -> list[Report]:
             if batch.summary:
                 _write_summary(batch.summary, jobs, reports)
     return [reports[number] for number in range(len(jobs))]
+
+
+def gathered_notes(reports: Sequence[Report]) -> list[str]:
+    """Each note once, with the sources that it is about."""
+    sources: dict[str, list[str]] = {}
+    for report in reports:
+        for note in report.notes:
+            sources.setdefault(note, []).append(storage.name(report.source))
+    return [
+        f"{first}{f' and {len(more)} more' if more else ''}: {note}"
+        for note, (first, *more) in sources.items()
+    ]
 
 
 def _line(report: Report) -> str:
@@ -135,7 +150,7 @@ def _submit_whole(job: Job, limit: float, workers: Workers) -> futures.Future:
         with suppress(OSError):
             Path(job.target).parent.mkdir(parents=True, exist_ok=True)
             folder = str(Path(job.target).parent)
-    return workers.submit(_whole_elsewhere, job, limit, __version__, folder)
+    return workers.submit(_whole_elsewhere, job, limit, __version__, folder, uuid.uuid4().hex)
 
 
 def _result(task: futures.Future, job: Job, workers: Workers) -> Report | None:
@@ -151,36 +166,37 @@ def _failure(job: Job, error: Exception, workers: Workers) -> Report:
     return job.report(status="failed", error=describe(error))
 
 
-def _whole(job: Job, limit: float, stop: threading.Event | None = None) -> Report | None:
+def _whole(job: Job, limit: float, stop: threading.Event | None = None, task: str = "") -> Report | None:
     """Do a file on this thread alone, or return None if it is over `limit`."""
     run = FileRun(job)
     if run.size > limit and not run.is_finished:
         return None
     with Workers(1, stop=stop) as alone:
-        return run.execute(alone, Progress())
+        return run.execute(alone, Progress(), task)
 
 
-def _whole_elsewhere(job: Job, limit: float, version: str, folder: str | None) -> Report | None:
+def _whole_elsewhere(job: Job, limit: float, version: str, folder: str | None, task: str) -> Report | None:
     """As `_whole`. A worker that joined after the start has not been checked, so it checks itself."""
     if version != __version__:
         raise OSError(f"a worker has tiledenoise {__version__}, and the client {version}")
     if folder and (problem := first_unseen([folder])):
         raise OSError(f"a worker {problem}")
-    return _whole(job, limit)
+    return _whole(job, limit, task=task)
 
 
 def _split(job: Job, workers: Workers, progress: Progress) -> Report:
     part = _Part(progress)
     try:
-        return FileRun(job).execute(workers, part)
+        report = FileRun(job).execute(workers, part)
     except Exception as error:
-        return _failure(job, error, workers)
-    finally:
+        report = _failure(job, error, workers)
+    if not workers.stop.is_set():
         part.finish()
+    return report
 
 
 class _Part(Progress):
-    """One file's share of a batch's progress, which counts in full even if the file fails."""
+    """One file's share of a batch's progress. It counts in full if the file fails, but not if stopped."""
 
     def __init__(self, batch: Progress) -> None:
         super().__init__()

@@ -8,9 +8,8 @@ from tiledenoise.io import storage
 from tiledenoise.io.dataset import distinct_axes
 from tiledenoise.io.pixels.sources import Stack
 from tiledenoise.jobs.job import Job, load_noise, save_noise
-from tiledenoise.noise.estimation.blocks import estimate
 from tiledenoise.noise.model import NoiseModel
-from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.global_steps.prepare import estimate_noise
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.workers import Workers
 
@@ -53,4 +52,4 @@ def pooled_noise(jobs: Sequence[Job], workers: Workers) -> NoiseModel:
         mask=Stack(masks, [len(masks)]) if masks else None,
         axes=distinct_axes(["", *rasters[0].axes]),
     )
-    return estimate(Sampler(stack, settings.steps[0].layout(stack), workers))
+    return estimate_noise(stack, settings.steps[0], workers)

@@ -1,11 +1,13 @@
-"""How far a job has come, on stderr: a bar on a terminal, and a line now and then in a log."""
+"""How far a job has come: a bar on a terminal or in a notebook, and a line now and then in a log."""
 
+import math
 import sys
 import threading
 import time
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 LOG_SECONDS = 10
+_NOTEBOOK_SECONDS = 0.25
 
 
 def duration(seconds: float) -> str:
@@ -18,30 +20,40 @@ def size(count: float) -> str:
     return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:.1f} GB"
 
 
-class Progress:
-    """Counts work in files, of which a tile is a fraction. Safe to use from many threads."""
+def speed(megapixels_per_second: float) -> str:
+    return f"{megapixels_per_second:{'.3g' if megapixels_per_second < 100 else '.0f'}} MP/s"
 
-    def __init__(self, files: int = 1, shown: bool = False) -> None:
-        self._files, self._shown = files, shown
+
+class Progress:
+    """Counts work in files, of which a tile is a fraction. Safe to use from many threads.
+
+    `has_last_line` leaves the speed on show at the end, for callers that print no summary of their own.
+    """
+
+    def __init__(self, files: int = 1, shown: bool = False, has_last_line: bool = True) -> None:
+        self._files, self._shown, self._has_last_line = files, shown, has_last_line
         self._lock = threading.Lock()
-        self._label, self._bar = "starting", None
+        self._label = "starting"
+        self._display: _Display | None = None
         self._finished = self._worked = self._pixels = 0.0
         self._start: float | None = None
-        self._logged = time.monotonic()
 
     def __enter__(self) -> Self:
-        if self._shown and sys.stderr.isatty():
-            self._bar = _bar(self._files)
+        if self._shown:
+            self._display = _Notebook() if _in_notebook() else _Terminal() if sys.stderr.isatty() else _Log()
             self._draw()
         return self
 
-    def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+    def __exit__(self, error: object, *details: object) -> None:
+        display, self._display = self._display, None
+        if display is not None:
+            display.close(
+                f"done: {self._state(is_over=True)[1]}" if self._has_last_line and not error else ""
+            )
 
     def say(self, message: str) -> None:
         if self._shown:
-            print(message, file=sys.stderr, flush=True)
+            _say(message)
 
     def phase(self, label: str) -> None:
         self._label = label
@@ -59,34 +71,96 @@ class Progress:
             self._pixels += pixels
         self._draw()
 
-    def _draw(self) -> None:
-        now = time.monotonic()
-        text = f"{self._finished / self._files:.0%}"
+    def _state(self, is_over: bool = False) -> tuple[float, str]:
+        """The share that is done, and a text that has it in per cent. That is 100 only when all is done."""
+        share = min(self._finished / self._files, 1)
+        text = f"{math.floor(100 * share + 1e-6)}%"
         if self._start and self._worked:
-            elapsed = max(now - self._start, 1e-6)
+            elapsed = max(time.monotonic() - self._start, 1e-6)
             left = max(self._files - self._finished, 0) * elapsed / self._worked
-            text += f", {self._pixels / elapsed / 1e6:.3g} MP/s, {duration(left)} left"
-        if self._bar is not None:
-            self._bar.update(
-                self._bar.task_ids[0], completed=self._finished, description=self._label, text=text
-            )
-        elif now - self._logged >= LOG_SECONDS:
-            self._logged = now
-            self.say(f"{self._label}: {text}")
+            when = duration(elapsed) if is_over else f"{duration(left)} left"
+            text += f", {speed(self._pixels / elapsed / 1e6)}, {when}"
+        return share, text
+
+    def _draw(self) -> None:
+        if (display := self._display) is not None:
+            display.show(self._label, *self._state())
 
 
-def _bar(total: int) -> Any:
-    from rich import console, progress
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TextColumn("{task.fields[text]}", markup=False),
-        console=console.Console(stderr=True, soft_wrap=True),
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=4,
-    )
-    bar.add_task("", total=total, text="")
-    bar.start()
-    return bar
+
+class _Display(Protocol):
+    def show(self, label: str, share: float, text: str) -> None: ...
+
+    def close(self, last_line: str) -> None: ...
+
+
+class _Log:
+    def __init__(self) -> None:
+        self._shown_at = time.monotonic()
+
+    def show(self, label: str, share: float, text: str) -> None:
+        if time.monotonic() - self._shown_at >= LOG_SECONDS:
+            self._shown_at = time.monotonic()
+            _say(f"{label}: {text}")
+
+    def close(self, last_line: str) -> None:
+        if last_line:
+            _say(last_line)
+
+
+class _Terminal:
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TextColumn("{task.fields[text]}", markup=False),
+            console=console.Console(stderr=True, soft_wrap=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        self._task = self._bar.add_task("", total=1, text="")
+        self._bar.start()
+
+    def show(self, label: str, share: float, text: str) -> None:
+        self._bar.update(self._task, completed=share, description=label, text=text)
+
+    def close(self, last_line: str) -> None:
+        self._bar.stop()
+        if last_line:
+            _say(last_line)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class _Notebook:
+    """One output that is updated in place. It is plain HTML, so it needs no widgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._output: Any = display({"text/plain": ""}, raw=True, display_id=True)
+        self._shown_at, self._share = -math.inf, 0.0
+
+    def show(self, label: str, share: float, text: str) -> None:
+        self._share = share
+        if time.monotonic() - self._shown_at >= _NOTEBOOK_SECONDS:
+            self._shown_at = time.monotonic()
+            self._update(f"{label}: {text}")
+
+    def close(self, last_line: str) -> None:
+        self._update(last_line or f"ended at {math.floor(100 * self._share + 1e-6)}%")
+
+    def _update(self, line: str) -> None:
+        from html import escape
+
+        page = f'<progress value="{self._share:.3f}"></progress> {escape(line)}'
+        self._output.update({"text/plain": line, "text/html": page}, raw=True)

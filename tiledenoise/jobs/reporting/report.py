@@ -16,7 +16,7 @@ class Report:
     source: str
     target: str
     status: Literal["done", "skipped", "failed"] = "done"
-    """Only a batch skips a target, which it had already finished, or goes on after a failure."""
+    """A target that the same job has already finished is skipped. Only a batch goes on after a failure."""
     error: str | None = None
     version: str = __version__
     """That made the target. For a skipped one, the settings below are also the recorded ones."""

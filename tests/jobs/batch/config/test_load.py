@@ -1,6 +1,7 @@
 import json
 
 import jsonschema
+import numpy as np
 import pytest
 
 from tests.jobs.support import listing
@@ -117,6 +118,43 @@ def test_a_mistake_names_the_file_the_key_and_the_fix(folder, text, message):
         loaded(folder, text)
     assert message in str(caught.value) and "\n" not in str(caught.value)
     assert listing(folder) == ["job.yaml", "raw"]
+
+
+def test_a_step_takes_the_noise_as_the_flags_state_it(folder):
+    np.save(folder / "map.npy", np.ones((4, 5)))
+    steps = "steps: [{sigma_map: map.npy}, {gain: 2, offset: 100, read_noise: [3, 4]}, {rician: 5}]"
+    first, *later = loaded(folder, FILES + steps).jobs[0].settings.steps
+    assert first.sigma_map.shape == (4, 5)
+    assert [step.noise for step in later] == [
+        NoiseModel.poisson_gaussian(2, 100, [3, 4]),
+        NoiseModel.rician(5),
+    ]
+
+
+def doubling(form):
+    return "a0: &a0 {x: 1}\n" + "".join(
+        f"a{n + 1}: &a{n + 1} {form.replace('A', f'*a{n}')}\n" for n in range(60)
+    )
+
+
+OVER_THE_LIMITS = {
+    "bytes": ("job.yaml", "inputs:\n" + "- a.tif\n" * 300_000, "over 2 MB"),
+    "items": ("job.toml", "inputs = [" + "'a', " * 26_000 + "]", "over 25,000 keys and values"),
+    "aliases": ("job.yaml", doubling("[A, A]"), "over 25,000 keys and values"),
+    "merges": ("job.yaml", doubling("{<<: [A, A]}"), "over 25,000 keys and values"),
+    "itself": ("job.yaml", "inputs: &a [*a]", "over 25,000 keys and values"),
+    "value": ("job.yaml", "inputs: " + "a" * 9000, "over 8,192 characters"),
+    "steps": ("job.yaml", FILES + f"steps: {['nlm'] * 33}", "steps: has too many items: the limit is 32"),
+    "brackets": ("job.toml", "inputs = " + "[" * 5000, "nested too deeply"),
+    "dots": ("job.toml", "a." * 500_000 + "a = 1", "nested too deeply"),
+}
+
+
+@pytest.mark.parametrize("kind", OVER_THE_LIMITS)
+def test_a_config_over_a_limit_is_refused(folder, kind):
+    name, text, message = OVER_THE_LIMITS[kind]
+    with pytest.raises(ValueError, match=f"{name}.*{message}"):
+        loaded(folder, text, name)
 
 
 def test_a_legacy_code_page_is_not_guessed(folder):

@@ -1,6 +1,5 @@
 """Which files a config's patterns match, and where each one's outputs go."""
 
-import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -9,11 +8,11 @@ from pathlib import Path, PurePosixPath
 
 from tiledenoise import io
 from tiledenoise.io import storage
+from tiledenoise.jobs.batch.config import patterns
 from tiledenoise.jobs.batch.config.model import PLACEHOLDER
 from tiledenoise.jobs.file.targets import place
 
-_WILD = re.compile(r"[*?[]")
-_NOT_AN_INPUT = re.compile(r"\.partial(/|$)|\.zarr/.", re.IGNORECASE)
+_USE_PLACEHOLDERS = "tell them apart with {stem}, {name}, {parent} or {subfolder}"
 
 
 def resolve(path: str, base: Path) -> str:
@@ -47,24 +46,15 @@ class Input:
 def expand(pattern: str, base: Path) -> list[Input]:
     """What a pattern matches, in order. A plain path stands for itself, whether it exists or not."""
     path, is_url = resolve(pattern, base), storage.is_url(pattern)
-    wild = _WILD.search(pattern, pattern.rfind("@") + 1 if is_url else 0)
+    wild = patterns.WILD.search(pattern, pattern.rfind("@") + 1 if is_url else 0)
     if not wild or path.startswith(("http://", "https://")) or (not is_url and storage.exists(path)):
         return [Input(path)]
+    pattern = pattern if is_url else pattern.replace(os.sep, "/")
     split = pattern.rfind("/", 0, wild.start()) + 1
     root = resolve(pattern[:split], base)
-    found = _matches(root, pattern[split:].rstrip("/"))
-    if not (names := sorted(name for name in found if not _NOT_AN_INPUT.search(name))):
+    if not (names := patterns.matches(root, pattern[split:].rstrip("/"))):
         raise ValueError(storage.redact(f"{pattern!r} matches nothing in {root}"))
     return [Input(storage.join(root, name), name.rpartition("/")[0]) for name in names]
-
-
-def _matches(root: str, pattern: str) -> Iterator[str]:
-    if storage.is_url(root):
-        with storage.remote(root) as (system, key):
-            yield from (found.removeprefix(key).strip("/") for found in system.glob(f"{key}/{pattern}"))
-    else:
-        for name in glob.iglob(pattern, root_dir=root, recursive=True):  # noqa: PTH207  (it skips hidden files)
-            yield name.replace(os.sep, "/")
 
 
 def without_own_outputs(inputs: Sequence[Input], template: str, base: Path) -> list[Input]:
@@ -82,15 +72,14 @@ def without_own_outputs(inputs: Sequence[Input], template: str, base: Path) -> l
     return [each for each in dict.fromkeys(inputs) if each in kept]
 
 
-def check_outputs(sources: Sequence[str], outputs: Sequence[str]) -> None:
+def check_outputs(sources: Sequence[str], outputs: Sequence[str], advice: str = _USE_PLACEHOLDERS) -> None:
     """Refuse outputs that collide with each other, or with any input."""
     inputs = {place(source) for source in sources}
     makers: dict[str, str] = {}
     for source, output in zip(sources, outputs, strict=True):
         if (where := place(output)) in makers:
             raise ValueError(
-                f"{place(makers[where])} and {place(source)} both give the same output, {where}; "
-                "tell them apart with {stem}, {name}, {parent} or {subfolder}"
+                f"{place(makers[where])} and {place(source)} both give the same output, {where}; {advice}"
             )
         makers[where] = source
     for where in makers:

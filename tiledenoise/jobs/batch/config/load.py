@@ -5,7 +5,7 @@ import re
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from tiledenoise.jobs.batch.config.model import PLACEHOLDER, Config, StepKeys
 from tiledenoise.jobs.batch.config.syntax import Document
 from tiledenoise.jobs.clusters.config import Cluster, lower
 from tiledenoise.jobs.file.targets import check_apart
-from tiledenoise.jobs.job import Job, Settings, parse_step
+from tiledenoise.jobs.job import STATED_NOISE, Job, Settings, parse_step
 from tiledenoise.jobs.reporting.errors import describe
 from tiledenoise.methods import METHODS
 from tiledenoise.tiling.step import Step, suggest
@@ -33,6 +33,10 @@ class Batch:
     shared_noise: str | None = None
     """The file of the model that all jobs share."""
     summary: str | None = None
+    notes: Sequence[str] = ()
+    """For the user, on how the inputs were chosen."""
+    notes_by_target: Mapping[str, str] = field(default_factory=dict)
+    """What a job's report is to say besides its own notes."""
 
     def switched_on(self, **flags: bool) -> "Batch":
         """With those of the settings in `flags` that are true, whatever the config says."""
@@ -73,6 +77,7 @@ def explain(error: ValidationError) -> tuple[Keys, str]:
         "value_error": fault["msg"].removeprefix("Value error, "),
         "model_type": f"must hold keys and values, not {given}",
         "too_short": "must not be empty",
+        "too_long": f"has too many items: the limit is {fault.get('ctx', {}).get('max_length')}",
         "string_pattern_mismatch": f"{given} must be one word, with no spaces or shell syntax",
     }
     reason = reasons.get(kind, f"{fault['msg'].replace('Input should', 'must')}, not {given}")
@@ -144,8 +149,14 @@ class _Reader:
             noise = files.resolve(os.fspath(noise), self.base)
         with self.at("steps", number, "noise"):
             noise = parse_step(noise=noise).noise
+        if step.sigma_map is not None:
+            with self.at("steps", number, "sigma_map"):
+                options["sigma_map"] = parse_step(
+                    sigma_map=files.resolve(step.sigma_map, self.base)
+                ).sigma_map
+        options |= {name: getattr(step, name) for name in ("sigma", *STATED_NOISE)}
         try:
-            return parse_step(step.method, sigma=step.sigma, noise=noise, dtype=lower(step.dtype), **options)
+            return parse_step(step.method, noise=noise, dtype=lower(step.dtype), **options)
         except (ValueError, TypeError) as error:
             named = [word for word in re.findall(r"\w+", str(error)) if word in step.model_fields_set]
             raise self.mistake(["steps", number, *named[:1]], str(error)) from None
@@ -161,7 +172,7 @@ class _Reader:
             outputs = [each.fill(config.output, self.base) for each in inputs]
             files.check_outputs(sources, outputs)
             if not config.output.endswith("{name}"):  # Otherwise each input decides, and fails alone.
-                io.check_target_name(outputs[0])
+                io.check_target_name(outputs[0], sources[0])
         with self.at("report"):
             pages = [each.fill(config.report, self.base) for each in inputs] if config.report else []
             files.check_outputs(sources[: len(pages)], pages)

@@ -11,6 +11,16 @@ from tiledenoise.tiling.step import suggest
 
 PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 PLACEHOLDERS = ("stem", "name", "parent", "subfolder")
+MOST_STEPS = 32
+
+
+def check_placeholders(template: str) -> str:
+    for name in PLACEHOLDER.findall(template):
+        if name not in PLACEHOLDERS:
+            raise ValueError(f"unknown placeholder {{{name}}}: {suggest(name, PLACEHOLDERS)}")
+    if set("{}") & set(PLACEHOLDER.sub("", template)):
+        raise ValueError(f"{template!r} has a brace without its partner")
+    return template
 
 
 def _listed(value: Any) -> Any:
@@ -26,6 +36,7 @@ def _version(value: Any) -> Any:
 
 
 _Path = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
+_Numbers = Number | list[Number] | None
 
 
 class StepKeys(BaseModel):
@@ -35,11 +46,17 @@ class StepKeys(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow")
 
     method: Annotated[str, BeforeValidator(lower)] = "nlm"
-    sigma: Number | list[Number] | None = Field(
+    sigma: _Numbers = Field(
         default=None,
         description="White noise of this level, or one level per channel. Estimated if not given.",
     )
     noise: Any = Field(default=None, description="A saved noise model, or what is known of the noise.")
+    sigma_map: _Path | None = Field(default=None, description="An image of the noise's level at each pixel.")
+    gain: _Numbers = Field(default=None, description="A detector's noise: the value of one photon.")
+    offset: _Numbers = Field(default=None, description="With gain: the value of no photons.")
+    read_noise: _Numbers = Field(default=None, description="With gain: the noise at no photons.")
+    rician: _Numbers = Field(default=None, description="Magnitude MRI: the noise of the two complex parts.")
+    looks: _Numbers = Field(default=None, description="Speckle: the number of looks of an intensity image.")
     dtype: str | None = Field(default=None, description="The result's type, if not the input's.")
 
 
@@ -58,7 +75,7 @@ class Config(BaseModel):
     )
     output: _Path = Field(description="Where each result goes, with {stem}, {name}, {parent} or {subfolder}.")
     steps: Annotated[list[Annotated[StepKeys, BeforeValidator(_step)]], BeforeValidator(_listed)] = Field(
-        default=[StepKeys()], min_length=1, description="Applied in order."
+        default=[StepKeys()], min_length=1, max_length=MOST_STEPS, description="Applied in order."
     )
     shared_noise: bool | _Path = Field(
         default=False,
@@ -92,12 +109,7 @@ class Config(BaseModel):
     @field_validator("output", "report")
     @classmethod
     def _check_placeholders(cls, template: str | None) -> str | None:
-        for name in PLACEHOLDER.findall(template or ""):
-            if name not in PLACEHOLDERS:
-                raise ValueError(f"unknown placeholder {{{name}}}: {suggest(name, PLACEHOLDERS)}")
-        if set("{}") & set(PLACEHOLDER.sub("", template or "")):
-            raise ValueError(f"{template!r} has a brace without its partner")
-        return template
+        return template and check_placeholders(template)
 
     @field_validator("summary")
     @classmethod
@@ -119,7 +131,12 @@ def json_schema() -> dict[str, Any]:
         step |= create_model(name, __base__=entry.options, __doc__=entry.summary, **fields)
     steps = (
         list[step],
-        Field([{"method": StepKeys().method}], min_length=1, description="Applied in order."),
+        Field(
+            [{"method": StepKeys().method}],
+            min_length=1,
+            max_length=MOST_STEPS,
+            description="Applied in order.",
+        ),
     )
     schema = create_model("Config", __base__=Config, __doc__=Config.__doc__, steps=steps).model_json_schema()
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

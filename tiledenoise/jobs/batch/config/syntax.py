@@ -9,7 +9,14 @@ from typing import Any
 
 import yaml
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 2 * 2**20
+MOST_ITEMS = 25_000
+"""Keys and values, counting all that an alias repeats."""
+LONGEST_VALUE = 8192
+_TOO_MANY = f"holds over {MOST_ITEMS:,} keys and values, the limit for a config; match inputs with a glob"
+_DEEP_KEY = re.compile(
+    r"""(?:^|[{,])[ \t[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", re.M
+)
 
 # The UTF-32 little-endian mark starts with the UTF-16 one, so it is tried first.
 _MARKS = (
@@ -44,6 +51,23 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: dict[Any, list[Any]] = {}  # noqa: RUF012
 
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._items = 0
+        self._sizes: dict[yaml.Node | None, int] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> yaml.Node | None:
+        """Counts while it reads, since reading is slow, and aliases can make a short text hold billions."""
+        before, is_alias = self._items, self.check_event(yaml.AliasEvent)
+        node = super().compose_node(parent, index)
+        self._items += (
+            self._sizes.get(node, MOST_ITEMS) if is_alias else 1
+        )  # It has no size if it holds itself.
+        self._sizes.setdefault(node, self._items - before)
+        if self._items > MOST_ITEMS:
+            raise OverflowError(_TOO_MANY)
+        return node
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
@@ -65,14 +89,18 @@ class Document:
         self.path = path
         self._text = _decode(path)
         self._is_toml = path.suffix.lower() == ".toml"
+        self._root: yaml.Node | None = None
         try:
             self.data = self._parse_toml() if self._is_toml else self._parse_yaml()
+            _check_size(self.data)
+        except OverflowError as error:
+            raise ValueError(f"{path}: {error}") from None
         except RecursionError:
             raise ValueError(f"{path}: nested too deeply to be a config") from None
 
     def locate(self, keys: Sequence[str | int]) -> str:
         """The file's name, with the line of the innermost of `keys` that it holds, where that is known."""
-        node, line = None if self._is_toml else yaml.compose(self._text, _Loader), None
+        node, line = self._root, None
         for key in keys:
             if isinstance(node, yaml.MappingNode):
                 found = [pair for pair in node.value if pair[0].value == key]
@@ -85,16 +113,23 @@ class Document:
         return f"{self.path}, line {line}" if line else str(self.path)
 
     def _parse_toml(self) -> Any:
+        if _DEEP_KEY.search(self._text):  # The parser's memory grows with the square of a dotted key.
+            raise RecursionError
         try:
             return tomllib.loads(self._text)
-        except tomllib.TOMLDecodeError as error:
+        except ValueError as error:
             escaped = re.search(r"Unescaped|hex value", str(error))
             hint = f"; {_HINTS['escape']}" if escaped else ""
             raise ValueError(f"{self.path}: not valid TOML: {error}{hint}") from None
 
     def _parse_yaml(self) -> Any:
         try:
-            documents = [data for data in yaml.load_all(self._text, _Loader) if data is not None]
+            loader, documents = _Loader(self._text), []
+            while loader.check_node():
+                node: Any = loader.get_node()
+                if (data := loader.construct_document(node)) is not None:
+                    self._root = node
+                    documents.append(data)
         except yaml.MarkedYAMLError as error:
             where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
             said = f"{error.context} {error.problem}"
@@ -107,11 +142,26 @@ class Document:
         return documents[0] if documents else {}
 
 
+def _check_size(data: Any) -> None:
+    items = [data]
+    for item in items:
+        if isinstance(item, dict | list):
+            items += [*item, *item.values()] if isinstance(item, dict) else item
+        elif isinstance(item, str) and len(item) > LONGEST_VALUE:
+            raise OverflowError(
+                f"{item[:20]!r}... is over {LONGEST_VALUE:,} characters, the limit for a value"
+            )
+        if len(items) > MOST_ITEMS:
+            raise OverflowError(_TOO_MANY)
+
+
 def _decode(path: Path) -> str:
     with path.open("rb") as file:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
-        raise ValueError(f"{path}: over {MAX_BYTES // 2**20} MB, too large to be a config")
+        raise ValueError(
+            f"{path}: over {MAX_BYTES // 2**20} MB, too large to be a config; match inputs with a glob"
+        )
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
