@@ -14,6 +14,8 @@ from tiledenoise.methods.geometry import half_window, nearness, patch_taps
 from tiledenoise.methods.nlem import Nlem, TopHalf
 
 GAUSSIAN_SPREAD = 2.0
+BLUR = np.array([[3, 5, 3], [5, 22, 5], [3, 5, 3]]) / 54
+"""It stays within a plane, since nothing says that the next is alike."""
 
 
 class KernelOptions(Options):
@@ -58,6 +60,10 @@ class Nlm(Filter):
     self_is_relative: bool = False
     chroma: float = 1.0
     """How much differences between samples count in a distance, beside differences in their mean."""
+    blurred: bool = False
+    """Compare patches on a copy whose planes are blurred by `BLUR`."""
+    other_planes: float = 1.0
+    """How much a patch's other planes count in a distance, beside its middle one."""
 
     @property
     def _vote_radii(self) -> Triple:
@@ -65,7 +71,7 @@ class Nlm(Filter):
 
     @property
     def halo(self) -> Triple:
-        return added(self.patch, self.search, self._vote_radii)
+        return added(self.patch, self.search, self._vote_radii, (0, int(self.blurred), int(self.blurred)))
 
     def __call__(
         self, tile: np.ndarray, origin: Triple, tally: Counter[str], guide: np.ndarray | None = None
@@ -73,7 +79,12 @@ class Nlm(Filter):
         """As `Filter`. Distances are measured on `guide`, padded like the tile, if there is one."""
         if guide is None and self.chroma != 1:
             guide = _favour_luminance(tile, self.chroma)
+        if self.blurred:
+            guide = kernels.nlm.guide.blurred(tile if guide is None else guide, BLUR)
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
+        taps[0] = tuple(
+            tap * (self.other_planes if z else 1) for z, tap in enumerate(taps[0], -self.patch[0])
+        )
         terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
         offsets = half_window(self.search, self.rounded)
         return kernels.nlm.means.nlm(
@@ -116,11 +127,15 @@ def _tune_paper(options: NlmOptions, info: ImageInfo) -> Nlm:
     )
 
 
+def _is_volume(info: ImageInfo) -> bool:
+    return info.ndim == 3 and info.search(2)[0] > 0 and not info.frames
+
+
 def _default_radii(info: ImageInfo) -> tuple[int, int]:
     """Heavier noise wants larger patches and more of them. More samples tell patches apart sooner."""
     if info.ndim == 1:
         return 3, 16
-    if info.ndim == 3 and info.search(2)[0] and not info.frames:
+    if _is_volume(info):
         return 1 if info.patch(1)[0] else 2, 2 if info.level < 35 else 3
     if info.samples > 1:
         return (1 if info.level < 50 else 2), 4
@@ -143,14 +158,22 @@ def _tune_default(options: NlmOptions, info: ImageInfo) -> Nlm:
     # Longer patches have steadier distances, and larger windows can afford to be choosy.
     terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * info.samples, 200)
     pairs = max(len(half_window(search, rounded)), 4)
+    h = 1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12
     if info.ndim == 1:
         allowance, falloff, own = 1.2, 0.6, 1.0
+    elif _is_volume(info) and not options.top_half:
+        # Blurred, little of a distance is noise. So weights do not collapse where its level is underrated.
+        variance = _blurred_variance(info)
+        h *= (1.66 if patch[0] else 2.05) * math.sqrt(variance) * (pairs / 40) ** 0.07
+        h *= max(25 / info.level, 1) ** 0.12  # in light noise, more of a distance is signal
+        allowance, falloff, own = 1.45 * variance, 0.9, 0.45
+        shared |= {"blurred": True, "other_planes": 0.65}
     elif search[0] and not info.frames:
         allowance, falloff, own = 1.6, 0.5, 0.3
     else:
         allowance, falloff, own = 1.6, 0.55 if info.level < 25 else 0.7, 0.45 if info.level < 50 else 0.3
     return Nlm(
-        h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, info),
+        h=options.decay_length(h, info),
         allowance=allowance * min(options.factor, 1) ** 2,
         compact=True,
         falloff=falloff,
@@ -160,9 +183,16 @@ def _tune_default(options: NlmOptions, info: ImageInfo) -> Nlm:
     )
 
 
+def _blurred_variance(info: ImageInfo) -> float:
+    """What is left of the noise's variance under `BLUR`: a fifth if it is white, and more if correlated."""
+    gains = np.abs(np.fft.fft2(BLUR, (16, 16))[:8, :8]) ** 2
+    variances = info.variances(8)[0]
+    return float((BLUR**2).sum() * (gains * variances).mean() / (gains.mean() * variances.mean()))
+
+
 def tune(options: NlmOptions, info: ImageInfo) -> Filter:
     mean = (_tune_paper if options.paper else _tune_default)(options, info)
     return Nlem.mean_of_top_half(mean) if options.top_half else mean
 
 
-METHOD = Method("Non-local means: the fastest, and the one for volumes.", NlmOptions, tune, volumetric=True)
+METHOD = Method("Non-local means: the fastest.", NlmOptions, tune, volumetric=True)

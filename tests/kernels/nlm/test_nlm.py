@@ -91,6 +91,23 @@ def test_distances_come_from_the_guide():
     )
 
 
+@pytest.mark.parametrize("shape", [(2, 3, 9, 41), (1, 1, 3, 5)])
+def test_blur_equals_the_formula(shape):
+    tile, stencil = noisy(shape), np.random.default_rng(0).random((3, 3))
+    windows = np.lib.stride_tricks.sliding_window_view(tile.astype(float), (3, 3), (2, 3))
+    np.testing.assert_allclose(
+        kernels.nlm.guide.blurred(tile, stencil), (windows * stencil).sum((4, 5)), 1e-6
+    )
+
+
+def test_a_guide_may_lack_a_margin():
+    tile, guide = (noisy((1, 1, 40, 43), seed=seed) / 15 for seed in (0, 5))
+    arguments = (half_window((0, 3, 3)), (BOX[0], BOX[3], BOX[3]), 0.01)
+    whole = kernels.nlm.means.nlm(tile, *arguments, guide=guide)
+    part = kernels.nlm.means.nlm(tile, *arguments, guide=guide[..., 1:-1, 2:-2])
+    np.testing.assert_array_equal(part, whole[..., 1:-1, 2:-2])
+
+
 @pytest.mark.parametrize("shape", [(2, 3, 21, 77), (1, 1, 5, 30), (1, 1, 8, 8)])
 def test_transpose(shape):
     tile = noisy(shape)

@@ -29,7 +29,7 @@ from tiledenoise.kernels.vector.jit import inline, kernel, section, stage
 from tiledenoise.kernels.vector.simd import EXP2_FLOOR, LANES, load, maximum, pitch_for, scratch, store
 
 Triple = tuple[int, int, int]
-_BLOCK = (96, 384)
+_BLOCK, _VOLUME_BLOCK = (96, 384), (16, 32, 256)
 _MOST_IN_GROUP = 32
 _LEAST_SELF_WEIGHT = 2.0**-40  # above the least weight, so that a pixel that resembles nothing is kept
 
@@ -80,12 +80,14 @@ def nlm(
     votes: radii along Y and X. Each weight becomes the mean of those around it, so that a pair of patches
         votes for all its pixels.
     self_is_relative: the self weight is a factor on the largest neighbour weight.
-    guide: where distances are measured, if not on `tile`. It has the same Z, Y and X.
+    guide: where distances are measured, if not on `tile`. It may lack a margin that the tile has, and
+        then so does the result.
     """
     vote_y, vote_x = votes or (0, 0)
     reach = np.abs(offsets).max(axis=0, initial=0) + [len(taps) // 2 for taps in patch] + (0, vote_y, vote_x)
     halo = (int(reach[0]), int(reach[1]), int(reach[2]))
-    out = np.empty((len(tile), *(n - 2 * h for n, h in zip(tile.shape[1:], halo, strict=True))), np.float32)
+    padded = (tile if guide is None else guide).shape[1:]
+    out = np.empty((len(tile), *(n - 2 * h for n, h in zip(padded, halo, strict=True))), np.float32)
     form = Form(
         _count(len(tile)),
         _count(len(tile if guide is None else guide)),
@@ -145,7 +147,7 @@ def _fit_block(shape: tuple[int, ...], halo: Triple) -> _Block:
     """Equal blocks, whose columns fit the first-level cache and whose volumes fit the second."""
     samples, *extent = shape
     height, width = _BLOCK
-    most = (1, height if samples == 1 else height // 2, width) if halo[0] == 0 else (16, 32, 128)
+    most = (1, height if samples == 1 else height // 2, width) if halo[0] == 0 else _VOLUME_BLOCK
     if extent[1] == 1:
         most = (most[0], 1, 4096)
     depth, height, width = (-(-n // -(-n // m)) for n, m in zip(extent, most, strict=True))
@@ -329,6 +331,12 @@ def _filter(
     space: _Space,
 ) -> None:
     samples, depth, height, width = out.shape
+    _, planes, rows, columns = tile.shape
+    spare = (
+        (planes - depth) // 2 - full.halo[0],
+        (rows - height) // 2 - full.halo[1],
+        (columns - width) // 2 - full.halo[2],
+    )
     for z in range(0, depth, full.depth):
         for y in range(0, height, full.height):
             for x in range(0, width, full.width):
@@ -336,7 +344,7 @@ def _filter(
                 block = _Block(
                     size[0], size[1], size[2], full.halo, full.start, full.pitch, full.plane, full.volume
                 )
-                _fetch(tile, (z, y, x), block, space.pixels)
+                _fetch(tile, (z + spare[0], y + spare[1], x + spare[2]), block, space.pixels)
                 _fetch(guide, (z, y, x), block, space.pixels[samples:])
                 for k in range(len(groups) - 1):
                     _sweep(
