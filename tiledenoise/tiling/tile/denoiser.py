@@ -14,6 +14,7 @@ from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.low_rank.base import LowRank
 from tiledenoise.tiling.low_rank.runs import apply_in_runs
+from tiledenoise.tiling.low_rank.stack import store_together
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Region
 from tiledenoise.tiling.tile.part import Part, find_missing, split_masked
@@ -62,6 +63,10 @@ class ChannelFilter(BaseModel):
 
     def store(self, part: Part, before: Any, after: Any, out: np.ndarray, markers: Missing) -> None:
         """Write the core's values to `out`, with the change that `filtered` gave."""
+        plain = not self.mends_hot_pixels and (self.dither_below is None or out.dtype.kind == "f")
+        if isinstance(self.filter, LowRank) and after is not None and plain:
+            store_together(part, self.stabilisers, before, after, out, markers)
+            return
         values = part.values[part.core]
         pairs = None if after is None else zip(before, after, strict=True)
         for sample, stabiliser in enumerate(self.stabilisers):
