@@ -4,6 +4,7 @@ import logging
 import struct
 import threading
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import tifffile
@@ -35,8 +36,13 @@ class Files(ExitStack):
     def open(self, path: str) -> Any:
         if path not in self.opened:
             handle = self.enter_context(storage.open_binary(path)) if storage.is_url(path) else path
-            tiff = tifffile.TiffFile(handle, name=storage.name(path), is_mmstack=False)
-            self.opened[path] = self.enter_context(tiff)
+            opened = partial(tifffile.TiffFile, handle, name=storage.name(path), offset=0, is_mmstack=False)
+            tiff = self.enter_context(opened(is_scanimage=False))
+            # Old ScanImage files have broken links past 2 GB. tifffile then finds the pages by their
+            # spacing, which can miss the last.
+            if not tiff.is_bigtiff and tiff.filehandle.size >= 2**31 and is_scanimage(tiff):
+                tiff = self.enter_context(opened())
+            self.opened[path] = tiff
             _check_chain(path, tiff)
         if not storage.is_url(path):
             self._use(path)
@@ -70,11 +76,15 @@ class Files(ExitStack):
         return main if page.parent is self.opened[main] else page.parent.filehandle.path
 
 
+def is_scanimage(tiff: Any) -> bool:
+    return bool(tiff.pages) and tiff.pages.first.is_scanimage
+
+
 def _check_chain(path: str, tiff: Any) -> None:
     """tifffile stops quietly at a page that lies past the end of the file."""
     if not len(tiff.pages):
         raise ValueError(f"{storage.redact(path)} is truncated or empty: it has no image directory")
-    if (position := tiff.pages.next_page_offset) and not tiff.is_scanimage:
+    if (position := tiff.pages.next_page_offset) and not is_scanimage(tiff):
         layout, file = tiff.tiff, tiff.filehandle
         check_length(path, position + layout.offsetsize, file.size)
         file.seek(position)

@@ -14,7 +14,7 @@ from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, distinct_axes, make_image
 from tiledenoise.io.formats.tiff import pages, tags
 from tiledenoise.io.formats.tiff.dialects import imagej, makers, ome, scanimage
-from tiledenoise.io.formats.tiff.files import Files
+from tiledenoise.io.formats.tiff.files import Files, is_scanimage
 from tiledenoise.io.limits import check_image, check_length
 from tiledenoise.io.metadata import geo, omexml, palette, sidecars
 from tiledenoise.io.pixels.reopen import reopenable
@@ -35,7 +35,7 @@ def _read(path: str) -> Dataset:
     with Files() as files:
         tiff = files.open(path)
         dataset = _read_ome(files, path) if tiff.is_ome else None
-        dataset = dataset or (_read_scanimage if tiff.is_scanimage else _read_series)(files, path)
+        dataset = dataset or (_read_scanimage if is_scanimage(tiff) else _read_series)(files, path)
     notes = [f"the TIFF has a fault that was passed over: {error}" for error in files.errors[:3]]
     used = dict.fromkeys([*files.opened, *dataset.files])
     return replace(dataset, files=tuple(used), notes=(*dataset.notes, *notes))

@@ -5,6 +5,7 @@ import math
 import re
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -69,11 +70,14 @@ def layout(files: Files, path: str, notes: list[str]) -> tuple[list[Any], dict[s
     """The pages of the whole frames, however many were planned, and the sizes of the axes they fill."""
     tiff = files.open(path)
     key, size = tiff.pages.first, tiff.filehandle.size
-    settings, stored = Settings(key), [files.page(path, index, key) for index in range(len(tiff.pages))]
+    settings, count = Settings(key), len(tiff.pages)
+    stored = [files.page(path, index, key) for index in range(count - 1)]
+    with suppress(struct.error, ValueError):  # The last directory may be cut short.
+        stored.append(files.page(path, count - 1, key))
     whole = sum(page.dataoffsets[-1] + page.databytecounts[-1] <= size for page in stored)
     if not (frames := whole // settings.channels):
         raise ValueError(f"{storage.redact(path)} is truncated: it has no whole frame")
-    if frames * settings.channels < len(stored):
+    if frames * settings.channels < count:
         notes.append(f"the scan stopped within a frame, which is left out: {frames} frames are whole")
     elif frames < settings.per_slice:
         notes.append(f"the scan stopped after {frames} of its {settings.per_slice} frames")
@@ -137,3 +141,4 @@ def write(tiff: Any, pages: Pages, source: str, map: Map) -> None:
         for text in itertools.islice(_descriptions(original), count):
             tiff.write(itertools.islice(blocks, strips), description=text or None, **arguments)
             arguments["extratags"] = rois
+    tiff.filehandle.write(bytes(32))  # Readers that go by the spacing drop a page that ends with the file.
