@@ -59,8 +59,9 @@ def test_old_scanimage_has_its_settings_in_each_description(tmp_path):
         values((8, 32, 40), "uint16"),
         "state.acq.numberOfChannelsSave=2\rstate.acq.numberOfFrames=9",
     )
-    for plane in planes:
-        tifffile.imwrite(tmp_path / "in.tif", plane, description=text, metadata=None, append=True)
+    with tifffile.TiffWriter(tmp_path / "in.tif") as tiff:
+        for plane in planes:
+            tiff.write(plane, description=text, metadata=None)
     convert(tmp_path / "in.tif", tmp_path / "out.tif")
     assert_array_equal(read(tmp_path / "out.tif"), planes.reshape(4, 2, 32, 40))
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
