@@ -152,5 +152,5 @@ def test_a_georeferenced_picture_stays_one(tmp_path):
     with rasterio.open(source, "r+") as file:
         file.descriptions, file.scales = ("a & <b>", "µ", "c"), (1, 2, 3)
         file.update_tags(SENSOR="x<y")
-    assert convert(source, tmp_path / "out.png") == ""
+    assert not td.denoise_file(source, tmp_path / "out.png", sigma=0).notes
     assert_same(source, tmp_path / "out.png")

@@ -3,6 +3,7 @@
 # ruff: noqa: F811
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from tests.jobs.support import finish, picture, save, with_fault
 from tests.s3 import bucket, s3  # noqa: F401
 from tiledenoise import io
 from tiledenoise.cli import main
-from tiledenoise.io import storage
+from tiledenoise.io import retries, storage
+from tiledenoise.jobs.resume.checkpoint import MarkingSink
 from tiledenoise.jobs.resume.lock import locked
 
 SECRET = "not-a-real-secret"
@@ -50,6 +52,7 @@ def test_a_half_copied_target_does_not_open_and_is_finished_later(
         copy(old, new)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="network is down"):
+        patch.setattr(retries, "WAITS", ())
         patch.setattr(storage.filesystem(target)[0], "cp_file", until_the_metadata)
         td.denoise_file(source, target)
     assert storage.exists(target) and not io.is_image_store(target)
@@ -60,10 +63,23 @@ def test_a_half_copied_target_does_not_open_and_is_finished_later(
 def test_overwriting_leaves_no_old_chunks(bucket, source):
     target = f"{bucket}/out.zarr"
     td.denoise_file(source, target, tile=128)
-    with pytest.raises(FileExistsError):
-        td.denoise_file(source, target)
+    assert td.denoise_file(source, target).status == "skipped"
     td.denoise_file(source, target, overwrite=True)
     assert [name for name, _, _ in storage.walk(target)] == ["c/0/0", "zarr.json"]
+
+
+def test_a_late_worker_removes_what_it_wrote(bucket, source, monkeypatch):
+    late, store = [], MarkingSink.__setitem__
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            MarkingSink, "__setitem__", lambda *call: (late.append(pickle.dumps(call)), store(*call))
+        )
+        td.denoise_file(source, f"{bucket}/out.zarr", workers=1)
+    published = list(storage.walk(bucket))
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "exists", lambda path: True)  # It had looked before it was frozen.
+        store(*pickle.loads(late[0]))
+    assert list(storage.walk(bucket)) == published
 
 
 def test_two_runs_cannot_share_a_target(bucket, source):
@@ -79,7 +95,12 @@ def test_credentials_reach_no_message_report_or_metadata(bucket, tmp_path, capsy
     (tmp_path / "job.yaml").write_text(json.dumps(config | {"report": "{stem}.html"}))
     assert main(["run", str(tmp_path / "job.yaml"), "--dry-run"]) == 1
     assert main(["run", str(tmp_path / "job.yaml"), "--json"]) == 1
-    assert main(["denoise", f"{login}/raw/a.tif", f"{login}/a.zarr"]) == 1
+    assert main(["denoise", f"{login}/raw/a.tif", f"{login}/a.zarr"]) == 0
+    assert main(["denoise", f"{login}/raw/b.tif", f"{login}/raw/a.tif", f"{login}/a.zarr"]) == 2
+    assert main([f"{login}/raw/a.tif", f"{login}/a.zarr"]) == 2
+    assert main(["denoise", f"{login}/raw/", f"{login}/clean/"]) == 2
+    assert main(["denoise", f"{login}/raw/", f"{login}/clean/", "--format", "zarr"]) == 1
+    assert io.is_image_store(f"{bucket}/clean/a.zarr")
     assert main(["inspect", f"{login}/raw/a.tif", "extra", f"{login}/raw/a.tif"]) == 2
     assert main(["inspect", f"{login}/a.zarr", "--json"]) == 0
     written = [(tmp_path / name).read_text() for name in ("summary.json", "a.html")]
