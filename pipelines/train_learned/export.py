@@ -1,0 +1,93 @@
+"""From a trained network to the integers that `tiledenoise.kernels.network.unet` runs."""
+
+import numpy as np
+import torch
+
+from pipelines.train_learned.fitting import INPUT_SCALE, batch
+from pipelines.train_learned.network import Network
+from tiledenoise.kernels.network.features import ZERO
+
+_TOP = 127
+
+
+def _steps(outputs: torch.Tensor) -> np.ndarray:
+    """For each channel, the value of one step that loses least to rounding and clipping together."""
+    values = outputs.transpose(0, 1).flatten(1)
+    largest = values.topk(values.shape[1] // 50).values
+    tops = largest[:, :1].clamp(min=1e-3 * float(largest.max())) * torch.linspace(0.3, 1, 15)
+    rounding = (values > 0).sum(1, keepdim=True) * (tops / _TOP) ** 2 / 12
+    clipping = (largest[:, None] - tops[..., None]).relu().square().sum(2)
+    return tops.gather(1, (rounding + clipping).argmin(1, keepdim=True))[:, 0].double().numpy() / _TOP
+
+
+def _unfolded_head(weights: np.ndarray) -> np.ndarray:
+    """A 3x3 window of 2x2 cells, as a 6x6 window of pixels."""
+    return weights.reshape(-1, 3, 3, 2, 2, 4).swapaxes(2, 3).reshape(-1, 6, 6, 4)
+
+
+def _doubled_tail(weights: np.ndarray) -> np.ndarray:
+    """The weights for four cells at once, which fill a vector with a block of 4x4 pixels."""
+    doubled = np.zeros((2, 2, 2, 2, 4, 4, weights.shape[-1]))
+    for y, x in np.ndindex(2, 2):
+        doubled[y, :, x, :, y : y + 3, x : x + 3] = weights.reshape(2, 2, 3, 3, -1)
+    return doubled.reshape(16, 4, 4, -1)
+
+
+@torch.no_grad()
+def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """The arrays of a weights file. The layers' ranges are measured on `choices` of the examples."""
+    rng, seen = np.random.default_rng(seed), []
+    network(*batch(examples, rng.choice(choices, 192), 64, rng)[:2], seen)
+    measured = iter(map(_steps, seen))
+    floats = {key: values.double().numpy() for key, values in network.state_dict().items()}
+    arrays: dict[str, np.ndarray] = {}
+
+    def layer(name: str) -> tuple[np.ndarray, np.ndarray]:
+        return floats[f"{name}.weight"].transpose(0, 2, 3, 1), floats[f"{name}.bias"]
+
+    def add(
+        name: str,
+        weights: np.ndarray,
+        bias: np.ndarray,
+        given: np.ndarray,
+        out: np.ndarray,
+        skip: np.ndarray | int = 0,
+    ) -> np.ndarray:
+        """Store a layer, whose input, output and skip connection have these steps. Returns the output's."""
+        weights = weights * given
+        scale = np.abs(weights).max(axis=(1, 2, 3)) / _TOP
+        whole = np.round(weights / scale[:, None, None, None])
+        if name == "head":
+            bias = bias - ZERO * scale * whole.sum(axis=(1, 2, 3))
+        arrays[f"{name}.weights"] = whole.astype(np.int8)
+        arrays[f"{name}.terms"] = np.array([scale / out, bias / out, skip / out], np.float32)
+        if (shifts := floats.get(f"{name}_shift.weight")) is not None:
+            arrays[f"{name}.shifts"] = (shifts.T / out).astype(np.float32)
+        return out
+
+    def through(part: str, steps: np.ndarray) -> np.ndarray:
+        for number in range(len(getattr(network, part))):
+            first, second = f"{part}.{number}.first", f"{part}.{number}.second"
+            hidden = add(first, *layer(first), steps, next(measured))
+            steps = add(second, *layer(second), hidden, next(measured), steps)
+        return steps
+
+    weights, bias = layer("head")
+    fine = through(
+        "before", add("head", _unfolded_head(weights), bias, np.full(4, INPUT_SCALE), next(measured))
+    )
+    coarse = through("inner", add("down", *layer("down"), fine, next(measured)))
+    joined = next(measured)
+    for place, weights, bias in zip(
+        ("00", "01", "10", "11"), *(np.split(a, 4) for a in layer("up")), strict=True
+    ):
+        add(f"up.{place}", weights, bias, coarse, joined, fine)
+    weights, bias = layer("tail")
+    add(
+        "tail",
+        _doubled_tail(weights),
+        np.tile(bias.reshape(2, 2), (2, 2)).ravel(),
+        through("after", joined),
+        np.ones(16),
+    )
+    return arrays

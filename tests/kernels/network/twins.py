@@ -1,0 +1,51 @@
+"""The network's kernels in plain float64."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+
+def features(noisy, pilot):
+    """Before rounding. Both planes have 7 more pixels on every side."""
+    noisy, pilot = noisy.astype(float), pilot.astype(float)
+    wide = sliding_window_view(pilot, (15, 15)).mean(axis=(2, 3))
+    near = sliding_window_view(pilot[6:-6, 6:-6], (3, 3)).mean(axis=(2, 3))
+    noisy, pilot = noisy[7:-7, 7:-7], pilot[7:-7, 7:-7]
+    values = np.dstack([noisy - pilot, pilot - wide, pilot - near, near - wide])
+    return 64 + 63 * values / np.hypot(values, [4, 8, 4, 1.5])
+
+
+def convolve(source, weights, terms, stride=1, skip=0):
+    """Before rounding and clipping."""
+    windows = sliding_window_view(source.astype(float), weights.shape[1:])[::stride, ::stride, 0]
+    scale, bias, gain = terms.astype(float)
+    return scale * np.tensordot(windows, weights.astype(float), ([2, 3, 4], [1, 2, 3])) + bias + gain * skip
+
+
+def unet(arrays, features, conditions):
+    """With no rounding between the layers."""
+
+    def linear(name, source, stride=1, skip=0):
+        terms = arrays[f"{name}.terms"].astype(float)
+        if f"{name}.shifts" in arrays:
+            terms[1] += conditions @ arrays[f"{name}.shifts"]
+        return convolve(source, arrays[f"{name}.weights"], terms, stride, skip)
+
+    def layer(*given, **named):
+        return linear(*given, **named).clip(0, 127)
+
+    def blocks(part, values):
+        for name in sorted(
+            key.removesuffix(".first.terms") for key in arrays if key.endswith(".first.terms")
+        ):
+            if name.startswith(part):
+                values = layer(f"{name}.second", layer(f"{name}.first", values), skip=values[2:-2, 2:-2])
+        return values
+
+    fine = blocks("before", layer("head", features, 2))
+    coarse = blocks("inner", layer("down", fine, 2))
+    lost = len(fine) // 2 - len(coarse)
+    fine = fine[lost:-lost, lost:-lost]
+    for y, x in np.ndindex(2, 2):
+        fine[y::2, x::2] = layer(f"up.{y}{x}", coarse, skip=fine[y::2, x::2])
+    out = linear("tail", blocks("after", fine), 2)
+    return out.reshape(*out.shape[:2], 4, 4).swapaxes(1, 2).reshape(4 * len(out), -1)

@@ -1,0 +1,5 @@
+"""A small convolutional network in 8-bit integers."""
+
+from tiledenoise.kernels import on_first_use
+
+__getattr__ = on_first_use(__name__)
