@@ -131,4 +131,5 @@ METHOD = Method(
     LearnedOptions,
     tune,
     volumetric=True,
+    compares_planes=True,
 )
