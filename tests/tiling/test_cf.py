@@ -75,6 +75,8 @@ def test_unsigned_values_are_filtered_as_such():
     result = td.denoise(array, sigma=5)
     assert result.dtype == np.int8 and result.attrs == array.attrs
     np.testing.assert_array_equal(result.values.view("uint8"), td.denoise(values, sigma=5, nodata=255))
+    plain = cf.Values.of_xarray(array).attributes_for(array.attrs, "uint8", as_stored=False)
+    assert plain == {"_FillValue": 255}
     real = td.denoise(array, sigma=5, dtype="float32")
     assert real.attrs == {"_FillValue": 255} and abs(real.mean() - 128) < 1
 

@@ -94,13 +94,18 @@ class Values:
         """The type in which a result of `dtype` is stored. `astype` converts it without loss."""
         return self.stored if np.dtype(dtype) == self.dtype else np.dtype(dtype)
 
-    def attributes_for(self, attributes: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
-        """The variable's attributes for a result of `dtype`, without those that no longer hold."""
+    def attributes_for(
+        self, attributes: Mapping[str, Any], dtype: Any, as_stored: bool = True
+    ) -> dict[str, Any]:
+        """The variable's attributes for a result of `dtype`, without those that no longer hold.
+
+        Without `as_stored`, they suit an array of `dtype` itself, instead of the type that `stored_as` gives.
+        """
         kept, dtype = (
             {key: value for key, value in attributes.items() if key != "actual_range"},
             np.dtype(dtype),
         )
-        if dtype == self.dtype:
+        if dtype == self.dtype and (as_stored or dtype == self.stored):
             return kept
         kept.pop("_Unsigned", None)
         limits = dict(zip(_RANGES[1:], (self.missing.low, self.missing.high), strict=True))
