@@ -42,7 +42,7 @@ def test_pure_noise_has_few_points_even_at_its_edges():
 
 
 def test_the_kernels_equal_their_formulas():
-    noisy = field((50, 61), 8)[0].astype(float) - 100
+    noisy = field((50, 301), 8)[0].astype(float) - 100
     taps = np.array([1, 6, 15, 20, 15, 6, 1]) / 64
     blurred = ndimage.correlate(noisy, np.outer(taps, taps))
     steps = [(k * y, k * x) for y, x in [(0, 5), (5, 0), (4, 4), (4, -4)] for k in (1, -1)]
@@ -52,7 +52,7 @@ def test_the_kernels_equal_their_formulas():
     wanted = is_top & (height > 0.5) & (ring.max(axis=0) - ring.mean(axis=0) < 0.4 + 0.2 * height)
     before = noisy[None].astype("f4")
     found = points.find(before, 0.5, 0.4, 0.2)
-    np.testing.assert_array_equal(found[:, 1:3], np.argwhere(wanted[8:-8, 8:-8]) + 8)
+    assert sorted(found[:, 1:3].tolist()) == (np.argwhere(wanted[8:-8, 8:-8]) + 8).tolist()
     assert len(found) > 3
 
     after = np.zeros_like(before)

@@ -8,12 +8,27 @@ within the noise and a share of h, which an edge, a line or a corner does not al
 import numpy as np
 
 from tiledenoise.kernels.vector.jit import inline, kernel
-from tiledenoise.kernels.vector.simd import LANES, Vector, fma, lane_bits, load, peek, store, trailing_zeros
+from tiledenoise.kernels.vector.simd import (
+    LANES,
+    Vector,
+    fma,
+    lane_bits,
+    load,
+    load8,
+    maximum,
+    peek,
+    scratch,
+    store,
+    trailing_zeros,
+    where,
+)
 
 _TAPS = np.array([1, 6, 15, 20, 15, 6, 1], np.float32) / 64
 _RING = np.array([(0, 5), (0, -5), (5, 0), (-5, 0), (4, 4), (-4, -4), (4, -4), (-4, 4)])
-_DISC = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y * y + x * x <= 12])
-_ROWS = 16  # of s, kept in turn
+_DISC = 12  # its squared radius
+_ROWS, _PITCH = 16, 17 * 16
+"""Of the part of s that is held, which fits the first-level cache."""
+_STRIP = 256 - 16
 
 
 def find(planes: np.ndarray, least: float, uneven: float, share: float) -> np.ndarray:
@@ -21,12 +36,9 @@ def find(planes: np.ndarray, least: float, uneven: float, share: float) -> np.nd
 
     h is above `least`, and the ring's highest pixel is less than `uneven + share * h` above its mean.
     """
-    width = planes.shape[2]
-    if width < LANES:  # then there is no such place either
-        return np.empty((0, 4), np.float32)
-    rows = np.zeros((_ROWS + 1, width + 2 * LANES), np.float32)
     found = np.empty((planes.size // 4 + 1, 4), np.float32)  # maxima do not touch
-    return found[: _find(planes, rows, np.float32(least), np.float32(uneven), np.float32(share), found)]
+    rule = np.float32(least), np.float32(uneven), np.float32(share)
+    return found[: _find(planes, scratch(_ROWS + 2, _PITCH), *rule, found)]
 
 
 def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> None:
@@ -35,9 +47,9 @@ def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> None
     Both are contiguous (Z, Y, X) arrays, and `before` may have a margin along Y and X. The 3 pixels next to
     an edge of `after` are left as they are.
     """
-    _give_back(
-        before, after, np.ascontiguousarray(points, np.int64), np.empty((len(points), len(_DISC)), np.float32)
-    )
+    if len(points):
+        space = np.zeros((13, 16), np.float32), np.empty((len(points), 7, 8), np.float32)
+        _give_back(before, after, np.ascontiguousarray(points, np.int64), *space)
 
 
 @inline
@@ -48,18 +60,19 @@ def _blur(values: np.ndarray, at: int, step: int) -> Vector:
 
 
 @inline
-def _at(rows: np.ndarray, y: int, x: int) -> int:
-    return (y & (_ROWS - 1)) * rows.shape[1] + x
+def _at(y: int, x: int) -> int:
+    """Rows take turns in the space between two spare ones."""
+    return ((y & (_ROWS - 1)) + 1) * _PITCH + x
 
 
 @inline
 def _is_point(rows: np.ndarray, y: int, x: int, most_on_ring: float) -> bool:
-    own = peek(rows, _at(rows, y, x))
+    own = peek(rows, _at(y, x))
     for k in range(len(_RING)):
-        if peek(rows, _at(rows, y + _RING[k, 0], x + _RING[k, 1])) >= most_on_ring:
+        if peek(rows, _at(y + _RING[k, 0], x + _RING[k, 1])) >= most_on_ring:
             return False
     for k in range(9):  # Of equal neighbours, the first counts.
-        other = peek(rows, _at(rows, y + k // 3 - 1, x + k % 3 - 1))
+        other = peek(rows, _at(y + k // 3 - 1, x + k % 3 - 1))
         if other > own or (other == own and k < 4):
             return False
     return True
@@ -70,57 +83,89 @@ def _find(
     planes: np.ndarray, rows: np.ndarray, least: float, uneven: float, share: float, found: np.ndarray
 ) -> int:
     depth, height, width = planes.shape
-    count, spare = 0, _ROWS * rows.shape[1]
+    count, spare = 0, (_ROWS + 1) * _PITCH
     for z in range(depth):
-        for front in range(3, height - 3):
-            for start in range(0, width, LANES):
-                x = min(start, width - LANES)
-                store(rows, spare + x, _blur(planes, (z * height + front) * width + x, width))
-            for x in range(3, width - 3, LANES):
-                store(rows, _at(rows, front, x), _blur(rows, spare + x, 1))
-            y = front - 5
-            for x in range(8, width - 8 if y >= 8 else 0, LANES):
-                ring = load(rows, _at(rows, y + _RING[0, 0], x + _RING[0, 1]))
-                for k in range(1, len(_RING)):
-                    ring += load(rows, _at(rows, y + _RING[k, 0], x + _RING[k, 1]))
-                own, above, below = _at(rows, y, x), _at(rows, y - 1, x), _at(rows, y + 1, x)
-                value = load(rows, own)
-                rise = fma(ring, -1 / 8, value)
-                if not lane_bits(rise > least):
-                    continue
-                top = (value >= load(rows, own - 1)) * (value >= load(rows, own + 1))
-                top *= (value >= load(rows, above)) * (value >= load(rows, below))
-                lanes = lane_bits(top * (rise > least))
-                store(rows, spare, rise)
-                while lanes:
-                    lane = trailing_zeros(lanes)
-                    lanes &= lanes - 1
-                    h = peek(rows, spare + lane)
-                    most = peek(rows, own + lane) - h + uneven + share * h
-                    if x + lane < width - 8 and _is_point(rows, y, x + lane, most):
-                        found[count, 0], found[count, 1], found[count, 2], found[count, 3] = z, y, x + lane, h
-                        count += 1
+        for left in range(0, width - 16, _STRIP):
+            length = min(width - left, _STRIP + 16)
+            for front in range(3, height - 3):
+                source = (z * height + front) * width + left
+                for start in range(0, length, LANES):
+                    x = min(start, length - LANES)
+                    store(rows, spare + x, _blur(planes, source + x, width))
+                if front - 6 >= 8:  # A row behind, so that no load waits for a store.
+                    count = _search(rows, (z, front - 6, left), length, (least, uneven, share), found, count)
+                for x in range(0, length, LANES):  # The first and last 3 are void.
+                    store(rows, _at(front, x), _blur(rows, spare + x, 1))
+            if height > 16:
+                count = _search(rows, (z, height - 9, left), length, (least, uneven, share), found, count)
+    return count
+
+
+@inline
+def _search(
+    rows: np.ndarray,
+    place: tuple[int, ...],
+    length: int,
+    rule: tuple[float, ...],
+    found: np.ndarray,
+    count: int,
+) -> int:
+    """Append the points of one row of a strip."""
+    (z, y, left), (least, uneven, share) = place, rule
+    for x in range(0, length - 8, LANES):
+        own, above, below = _at(y, x), _at(y - 4, x), _at(y + 4, x)
+        ring = (load(rows, _at(y - 5, x)) + load(rows, _at(y + 5, x))) + (
+            load(rows, own - 5) + load(rows, own + 5)
+        )
+        ring += (load(rows, above - 4) + load(rows, above + 4)) + (
+            load(rows, below - 4) + load(rows, below + 4)
+        )
+        value = load(rows, own)
+        rise = fma(ring, -1 / 8, value)
+        beside = maximum(load(rows, own - 1), load(rows, own + 1))
+        beside = maximum(beside, maximum(load(rows, _at(y - 1, x)), load(rows, _at(y + 1, x))))
+        lanes = lane_bits(where(value >= beside, rise, 0) > least)
+        if lanes:
+            store(rows, 0, rise)
+        while lanes:
+            lane = trailing_zeros(lanes)
+            lanes &= lanes - 1
+            h = peek(rows, lane)
+            most = peek(rows, own + lane) - h + uneven + share * h
+            if 8 <= x + lane < length - 8 and _is_point(rows, y, x + lane, most):
+                found[count, 0], found[count, 1], found[count, 2], found[count, 3] = z, y, left + x + lane, h
+                count += 1
     return count
 
 
 @kernel
-def _give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray, results: np.ndarray) -> None:
+def _give_back(
+    before: np.ndarray, after: np.ndarray, points: np.ndarray, removed: np.ndarray, results: np.ndarray
+) -> None:
     (_, height, width), (_, rows, pitch) = after.shape, before.shape
-    corner = (rows - height) // 2 * pitch + (pitch - width) // 2
+    down, across = (rows - height) // 2, (pitch - width) // 2
+    for n in range(len(points)):
+        z, y, x = points[n, 0], points[n, 1] - 6, points[n, 2] - 6
+        for i in range(max(-y, 0), min(height - y, 13)):
+            old, new = (z * rows + y + i + down) * pitch + x + across, (z * height + y + i) * width + x
+            for j in range(max(-x, 0), min(width - x, 13)):
+                removed[i, j] = peek(before, old + j) - peek(after, new + j)
+        for i in range(13):
+            total = load8(removed, 16 * i) * _TAPS[0]
+            for k in range(1, 7):
+                total = fma(load8(removed, 16 * i + k), _TAPS[k], total)
+            store(removed, 16 * i, total)
+        for i in range(7):
+            total = load8(removed, 16 * i) * _TAPS[0]
+            for k in range(1, 7):
+                total = fma(load8(removed, 16 * (i + k)), _TAPS[k], total)
+            store(results, (7 * n + i) * 8, total)
     for writing in range(2):  # All is read before anything is changed.
         for n in range(len(points)):
-            for k in range(len(_DISC)):
-                z, y, x = points[n, 0], points[n, 1] + _DISC[k, 0], points[n, 2] + _DISC[k, 1]
-                if not (3 <= y < height - 3 and 3 <= x < width - 3):
-                    continue
-                if writing:
-                    after[z, y, x] = results[n, k]
-                    continue
-                total = np.float32(0)
-                for i in range(7):
-                    row, at = np.float32(0), (z * height + y + i - 3) * width + x - 3
-                    old = corner + (z * rows + y + i - 3) * pitch + x - 3
-                    for j in range(7):
-                        row += _TAPS[j] * (peek(before, old + j) - peek(after, at + j))
-                    total += _TAPS[i] * row
-                results[n, k] = after[z, y, x] + total
+            z, y, x = points[n, 0], points[n, 1] - 3, points[n, 2] - 3
+            for i in range(max(3 - y, 0), min(height - 3 - y, 7)):
+                for j in range(max(3 - x, 0), min(width - 3 - x, 7)):
+                    if not writing:
+                        results[n, i, j] += after[z, y + i, x + j]
+                    elif (i - 3) ** 2 + (j - 3) ** 2 <= _DISC:
+                        after[z, y + i, x + j] = results[n, i, j]

@@ -9,10 +9,10 @@ import numpy as np
 
 from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
+from tiledenoise.noise.filters.wrapper import less, trimmed
 
 # In standard deviations of the blurred noise, which passes for a point about once in 50,000 pixels.
 _LEAST_HEIGHT, _UNEVEN, _SHARE = 4.0, 1.6, 0.2
-_MARGIN = (0, 3, 3)
 _REACH = 11
 """Of the blur, the ring and the disc together."""
 
@@ -21,10 +21,7 @@ def keeping_points(inner: Filter, info: ImageInfo) -> Filter:
     """`inner`, for tiles whose noise has a variance of 1 everywhere, and `info.spectrum` if that is given."""
     if info.ndim < 2:
         return inner
-    cosines = np.cos(np.pi / 8 * np.outer(np.arange(8), np.arange(7) + 0.5)) / 2
-    cosines[0] /= math.sqrt(2)
-    response = (cosines @ _binomial(3)) ** 2
-    variances = response @ info.variances(8) @ response
+    variances = _response() @ info.variances(8) @ _response()
     # Noise that is correlated within planes may be so between them too.
     depth = 0 if info.frames or info.spectrum else info.search(2)[0]
     return FaintPoints(
@@ -53,20 +50,22 @@ class FaintPoints(Filter):
         return self.inner.needs_fit
 
     @property
+    def margin(self) -> Triple:
+        """How much more than the tile the inner filter computes: 3 for the blur, or more to save a copy."""
+        short = _REACH - min(self.inner.halo[1:])
+        return (0, short, short) if 3 < short <= 5 else (0, 3, 3)
+
+    @property
     def halo(self) -> Triple:
-        z, y, x = map(max, added(self.inner.halo, _MARGIN), (2 * self.depth, _REACH, _REACH))
+        z, y, x = map(max, added(self.inner.halo, self.margin), (2 * self.depth, _REACH, _REACH))
         return (z, y, x)
 
     @property
     def buffers(self) -> float:
         return self.inner.buffers + 2
 
-    def _within(self, tile: np.ndarray, halo: Triple) -> np.ndarray:
-        z, y, x = (ours - theirs for ours, theirs in zip(self.halo, halo, strict=True))
-        return np.ascontiguousarray(crop(tile, (z, y, x)))
-
     def measure(self, tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        return self.inner.measure(self._within(tile, self.inner.halo), valid)
+        return self.inner.measure(trimmed(tile, less(self.halo, self.inner.halo)), valid)
 
     def fitted(self, sums: np.ndarray) -> Self:
         return self.model_copy(update={"inner": self.inner.fitted(sums)})
@@ -75,36 +74,46 @@ class FaintPoints(Filter):
         return self.model_copy(update={"inner": self.inner.with_finish(factor)})
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
-        start = (origin[0], origin[1] - _MARGIN[1], origin[2] - _MARGIN[2])
-        after = self.inner(self._within(tile, added(self.inner.halo, _MARGIN)), start, tally)
-        after = np.ascontiguousarray(after)
-        planes = crop(tile, (self.halo[0] - 2 * self.depth, 0, 0))
+        halo, margin = self.halo, self.margin
+        start, border = less(origin, margin), less(halo, margin)
+        after = np.ascontiguousarray(self.inner(trimmed(tile, less(border, self.inner.halo)), start, tally))
+        planes = crop(tile, (halo[0] - 2 * self.depth, 0, 0))
         common = []
         if self.common_deviation is not None:
             scale = self.common_deviation * math.sqrt(len(tile))
-            common.append(self._points(sum(planes[1:], planes[0]), scale, start, after.shape[1]))
-        for sample, before in enumerate(crop(tile, (self.halo[0], 0, 0))):
-            points = np.concatenate(
-                [self._points(planes[sample], self.deviation, start, after.shape[1]), *common]
-            )
+            common.append(self._points(sum(planes[1:], planes[0]), scale, start, border))
+        for sample, before in enumerate(crop(tile, (halo[0], 0, 0))):
+            points = np.concatenate([self._points(planes[sample], self.deviation, start, border), *common])
             kernels.pixels.points.give_back(before, after[sample], points)
-        return crop(after, _MARGIN)
+        return crop(after, margin)
 
-    def _points(self, planes: np.ndarray, deviation: float, start: Triple, count: int) -> np.ndarray:
-        """The (z, y, x) of points, counted from `start`, once for each of `count` planes that they reach."""
-        depth, taps = self.depth, _binomial(self.depth)
+    def _points(self, planes: np.ndarray, deviation: float, start: Triple, border: Triple) -> np.ndarray:
+        """The (z, y, x) of points, counted from `start`, once for each plane that they reach."""
+        depth = self.depth
         for _ in range(2 * depth):
             planes = planes[1:] + planes[:-1]
-        deviation *= 4**depth * float(np.linalg.norm(taps))
+        deviation *= math.sqrt(math.comb(4 * depth, 2 * depth))
         found = kernels.pixels.points.find(planes, _LEAST_HEIGHT * deviation, _UNEVEN * deviation, _SHARE)
-        points = found[:, :3].astype(np.int64) - (depth, self.halo[1] - _MARGIN[1], self.halo[2] - _MARGIN[2])
-        least = np.full(len(points), _LEAST_HEIGHT * deviation)
-        for axis, radius in enumerate((depth, 3, 3)):
-            place = points[:, axis] + start[axis]
-            least *= _by_edge(radius)[np.minimum(place, self.shape[axis] - 1 - place).clip(-1, radius)]
-        points = points[found[:, 3] > least]
+        points = found[:, :3].astype(np.int64) - (depth, *border[1:])
+        places = points + start
+        distances = np.minimum(places, np.subtract(self.shape, 1) - places)
+        if (distances < (depth, 3, 3)).any():
+            z, y, x = (
+                _by_edge(r)[each.clip(-1, r)] for r, each in zip((depth, 3, 3), distances.T, strict=True)
+            )
+            points = points[found[:, 3] > _LEAST_HEIGHT * deviation * z * y * x]
+        if not depth:
+            return points
         points = np.concatenate([points + np.array([k, 0, 0]) for k in range(-depth, depth + 1)])
-        return points[(points[:, 0] >= 0) & (points[:, 0] < count)]
+        return points[(points[:, 0] >= 0) & (points[:, 0] < len(planes) - 2 * depth)]
+
+
+@functools.cache
+def _response() -> np.ndarray:
+    """The blur's power in each coefficient of an 8-point DCT."""
+    cosines = np.cos(np.pi / 8 * np.outer(np.arange(8), np.arange(7) + 0.5)) / 2
+    cosines[0] /= math.sqrt(2)
+    return (cosines @ _binomial(3)) ** 2
 
 
 def _binomial(radius: int) -> np.ndarray:

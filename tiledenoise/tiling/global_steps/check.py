@@ -39,7 +39,7 @@ def review(raster: Raster, step: Step, denoiser: Denoiser, result: Source | None
     layout, found = denoiser.layout, defaultdict(list)
     size, blind = math.prod(layout.shape), step.noise is None and step.sigma_map is None
     channels = range(0, layout.channels, -(-layout.channels // _MOST_CHANNELS))
-    count = min(max(size // layout.channels >> 18, 12 if blind and result is not None else 3), 24)
+    count = min(max(size // layout.channels >> 20, 12 if blind and result is not None else 3), 24)
     block = (1, _EDGE, _EDGE) if layout.ndim > 1 else (1, 1, _EDGE**2)
     sampler = Sampler(raster, layout, Workers(1))
     for channel, tuned in enumerate(denoiser.channels):

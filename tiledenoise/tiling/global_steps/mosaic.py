@@ -16,6 +16,7 @@ from tiledenoise.noise.filters.bayer import PHASES
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
+from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.part import Part
 
 _PATCH, _BLOCK = 16, 32
@@ -30,8 +31,10 @@ def is_possible(layout: Layout) -> bool:
     return along[0] == "" and along[2:] == ["Y", "X"]
 
 
-def regions(sampler: Sampler) -> list[Region]:
-    count = min(max(math.prod(sampler.layout.shape) >> 17, 3), 12)
+def regions(sampler: Sampler, step: Step) -> list[Region]:
+    """Few for a small image with stated white noise, where a miss does little harm and time counts."""
+    plain = step.noise is not None and len(step.noise.channels) == 1 and not step.noise.channels[0].curve
+    count = min(max(math.prod(sampler.layout.shape) >> 20, 2), 12) if plain else 12
     return sampler.regions(0, (1, _BLOCK, _BLOCK), count)
 
 

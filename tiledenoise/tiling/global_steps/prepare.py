@@ -40,7 +40,9 @@ def estimate_noise(raster: Raster, step: Step, workers: Workers) -> NoiseModel:
 
 def _is_mosaic(sampler: Sampler, step: Step) -> bool:
     stated = is_mosaic(sampler.raster, step)
-    return mosaic.verdict(sampler.map(mosaic.votes, mosaic.regions(sampler))) if stated is None else stated
+    return (
+        mosaic.verdict(sampler.map(mosaic.votes, mosaic.regions(sampler, step))) if stated is None else stated
+    )
 
 
 def _noise(sampler: Sampler, step: Step, by_colour: bool, cubes: list[Cube | None]) -> NoiseModel:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tiledenoise.filter import Triple
+from tiledenoise.tiling.grid.chunks import rechunked
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.missing import Missing
 from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
@@ -118,8 +119,11 @@ def _key(name: str) -> str:
 def _delayed_read(source: Source, region: Region) -> Any:
     import dask
 
-    if is_lazy(source) or isinstance(source, np.ndarray):
+    if isinstance(source, np.ndarray):
         return source[region]
+    if is_lazy(source):  # Left to itself, `delayed` would optimise the whole array's graph for each block.
+        block = source[region]
+        return rechunked(block, tuple((n,) for n in block.shape)).to_delayed(optimize_graph=False).item()
     return dask.delayed(functools.partial(_read, source, region), name=_key("read"))()
 
 

@@ -15,6 +15,7 @@ from tiledenoise.tiling.global_steps import mosaic, survey
 from tiledenoise.tiling.global_steps.prepare import prepare
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
+from tiledenoise.tiling.grid.chunks import rechunked
 from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.grid.overlap import map_tiles, spans
 from tiledenoise.tiling.grid.plan import default_tile, read_halo, tile_shape
@@ -58,8 +59,10 @@ def denoise_lazily(
     starts = [0] * len(chunks)
     meta = np.empty((0,) * len(chunks), step.result_dtype(raster))
     function = functools.partial(_apply, spans(chunks, starts))
-    tiles = map_tiles(function, pixels.rechunk(chunks), others, halo, starts, meta, chunks, denoiser=delayed)
-    return tiles.rechunk(asked), known
+    tiles = map_tiles(
+        function, rechunked(pixels, chunks), others, halo, starts, meta, chunks, denoiser=delayed
+    )
+    return rechunked(tiles, asked), known
 
 
 def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | None]:
@@ -76,7 +79,11 @@ def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | Non
         filters = [each for tuner, channel, level in cases if (each := tuner.filter(channel, level))]
         if not any(each.needs_fit for each in filters) and not tuners[kinds[0]].compares_planes:
             surveys = [survey.task(sampler, channel) for channel in channels]
-            votes = sampler.tasks(mosaic.votes, mosaic.regions(sampler), (0, 0, 0)) if stated is None else []
+            votes = (
+                sampler.tasks(mosaic.votes, mosaic.regions(sampler, step), (0, 0, 0))
+                if stated is None
+                else []
+            )
             z, y, x = map(max, zip((0, 0, 0), *(each.halo for each in filters), strict=True))
             return (
                 dask.delayed(functools.partial(_settle, tuners), pure=False)(surveys, votes),
