@@ -1,6 +1,6 @@
 """The denoising methods, one file each. None knows of dask or files, or imports numba until it runs."""
 
-from tiledenoise.methods import adaptive, collaborative, mhnlm, nlem, nlm, snlm
+from tiledenoise.methods import adaptive, collaborative, learned, mhnlm, nlem, nlm, snlm
 from tiledenoise.methods.base import Method
 
 METHODS: dict[str, Method] = {
@@ -10,4 +10,5 @@ METHODS: dict[str, Method] = {
     "nlem": nlem.METHOD,
     "mhnlm": mhnlm.METHOD,
     "collaborative": collaborative.METHOD,
+    "learned": learned.METHOD,
 }
