@@ -114,9 +114,11 @@ def test_frames_follow_motion_and_leave_no_ghost_at_a_cut(speed):
     image = with_noise(truth)
     joint, apart = denoise(image, "TYX", temporal_radius=2), denoise(image, "TYX")
     assert all(psnr(truth[t], joint[t]) > psnr(truth[t], apart[t]) + 0.3 for t in range(12))
-    for t, other in ((5, 6), (6, 5)):
-        ghost = truth[other] - truth[other].mean()
-        assert ((joint[t] - apart[t]) * ghost).sum() / (ghost**2).sum() < 0.02
+    # With the same noise, a cut to the second scene's negative would leave the opposite ghost.
+    ghost = after[0] - 128
+    image[6:] -= 2 * (after - 128)
+    change = joint[5] - denoise(image, "TYX", temporal_radius=2)[5]
+    assert abs((change * ghost).sum()) / (2 * ghost**2).sum() < 0.015
 
 
 @pytest.mark.parametrize("method", ["collaborative", "nlm"])

@@ -50,14 +50,14 @@ _CUBES = {
         Round((Rule("ridge", 64, 1.0, 1),), radius=3, every=72),
     ),
     "balanced": (
-        Round((Rule("threshold", 32, 8, 1),), radius=2, every=48, match_noisy=True),
-        Round((Rule("ridge", 32, 0.9, 1),), radius=2, every=48),
-        Round((Rule("ridge", 64, 1.5, 1.28),), radius=4, every=56, noise=0.5),
+        Round((Rule("threshold", 16, 8.4, 1),), radius=2, every=40, match_noisy=True),
+        Round((Rule("ridge", 64, 0.8, 1.08),), radius=2, every=72),
+        Round((Rule("ridge", 64, 1.9, 1.54),), radius=4, every=56, noise=0.42),
     ),
     "best": (
-        Round((Rule("threshold", 32, 8, 1),), radius=3, every=24, match_noisy=True),
-        Round((Rule("wiener", 32, 0.7, 0.3), Rule("ridge", 48, 0.9, 0.7)), radius=3, every=32),
-        Round((Rule("ridge", 64, 1.5, 1.28),), radius=4, every=24, noise=0.5),
+        Round((Rule("threshold", 32, 8.4, 1),), radius=3, every=24, match_noisy=True),
+        Round((Rule("wiener", 32, 0.7, 0.2), Rule("ridge", 64, 0.8, 0.85)), radius=3, every=40),
+        Round((Rule("ridge", 64, 1.9, 1.54),), radius=4, every=24, noise=0.42),
     ),
     # The two steps of BM4D (Maggioni, Katkovnik, Egiazarian and Foi).
     "paper": (
@@ -71,8 +71,8 @@ _SQUARES = {
         Round((Rule("ridge", 32, 0.8, 1.05),), radius=8, every=3),
     ),
     "balanced": (
-        Round((Rule("threshold", 16, 7.5, 1),), radius=12, every=2, match_noisy=True),
-        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 32, 1.0, 0.53)), radius=12, every=3),
+        Round((Rule("threshold", 16, 7.5, 1),), radius=8, every=2, match_noisy=True),
+        Round((Rule("wiener", 16, 0.7, 0.4), Rule("ridge", 32, 1.0, 0.53)), radius=8, every=3),
         Round((Rule("ridge", 64, 1.55, 1.3),), radius=12, every=3, noise=0.45),
     ),
     "best": (
@@ -125,20 +125,21 @@ def _variances(info: ImageInfo) -> tuple[Variances, Variances]:
 
 def _stack_rounds(effort: str, info: ImageInfo) -> list[Round]:
     """Cubes suit planes that are alike, and squares the others. In between, rounds of both do best."""
-    planes, step = info.shape[0], info.z_step
-    if planes < 4 or step > (1.2 if info.frames else 5):
-        kinds = "sss"
-    elif info.frames:
-        kinds = "ccs" if step < 0.7 else "css"
+    planes, cubes, squares = info.shape[0], _CUBES[effort], _SQUARES[effort]
+    alike, unlike = (0.7, 2.5) if info.frames else (2, 5)
+    if planes < 4 or info.z_step > unlike:
+        in_cubes = [False] * len(cubes)
+    elif planes < 8 or info.z_step > alike:
+        in_cubes = [number == len(cubes) - 2 for number in range(len(cubes))]
     else:
-        kinds = "ccc" if step < 2 and planes >= 8 else "scs"
-    if len(_CUBES[effort]) == 2:
-        kinds = "cs" if "c" in kinds and "s" in kinds else kinds[:2]
+        in_cubes = [True] * len(cubes)
+    # A still scene repeats along T alone, so there cubes are sought further.
+    depth = min(3 * info.frames, _WIDEST_FOR_CUBES)
     return [
-        cubes._replace(cubes=True, depth=max(2 * info.frames, cubes.radius if not info.frames else 2))
-        if kind == "c"
-        else squares._replace(depth=info.frames or 1)
-        for kind, cubes, squares in zip(kinds, _CUBES[effort], _SQUARES[effort], strict=True)
+        cube._replace(cubes=True, depth=depth or cube.radius)
+        if chosen
+        else square._replace(depth=info.frames or 1)
+        for chosen, cube, square in zip(in_cubes, cubes, squares, strict=True)
     ]
 
 
