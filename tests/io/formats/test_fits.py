@@ -1,4 +1,5 @@
 import gzip
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -80,6 +81,13 @@ def test_compressed_tiles_are_read(tmp_path, dtype, kind):
     with fits.open(tmp_path / "b.fits", memmap=False) as written:
         written.verify("exception")
         np.testing.assert_array_equal(written[1].data, fits.getdata(source))
+
+
+def test_threads_do_not_disturb_each_others_tiles(tmp_path):
+    picture = values((400, 300)).astype("i4")
+    fits.CompImageHDU(picture, compression_type="HCOMPRESS_1").writeto(source := tmp_path / "a.fits")
+    with ThreadPoolExecutor(6) as pool:
+        np.testing.assert_array_equal(list(pool.map(load, [only(source).raster.pixels] * 6)), [picture] * 6)
 
 
 @pytest.mark.parametrize(

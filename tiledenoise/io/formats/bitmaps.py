@@ -48,6 +48,11 @@ def _pixels(path: str, picture: Any, shape: Shape) -> Source:
     return Part(rows, [range(height)[::direction], range(width), range(3)[::-1] if shape[2:] else 0])
 
 
+def _is_lossy(path: str) -> bool:
+    head = storage.read_bytes(path, 0, 4096)
+    return head.startswith(b"RIFF") and b"VP8L" not in head
+
+
 def read(path: str) -> Dataset:
     with _opened(path) as picture:
         info, mode, samples = picture.info, picture.mode, len(picture.getbands())
@@ -69,6 +74,7 @@ def read(path: str) -> Dataset:
         exif=exif,
         xmp=info.get("xmp"),
         colormap=colormap,
+        lossy_bytes=storage.size(path) if _is_lossy(path) else 0,
         orientation=photo.orientation(exif),
     )
     image = make_image("0", pixels, "YXS"[: len(pixels.shape)], meta, alpha=(3,) if mode == "RGBA" else ())

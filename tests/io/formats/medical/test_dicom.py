@@ -10,6 +10,7 @@ from pydicom import encaps, uid
 import tiledenoise as td
 from tests.io.helpers import convert, load, only, read, values
 from tiledenoise import io
+from tiledenoise.cli import main
 
 NAME, NUMBER = "Zyxwv^Placeholder", "ID98765"
 SAGITTAL = [0, 1, 0, 0, 0, -1]
@@ -63,6 +64,16 @@ def test_a_series_is_one_volume_and_becomes_a_derived_series(tmp_path):
         assert new.SourceImageSequence[0].ReferencedSOPInstanceUID == old.SOPInstanceUID
     assert len({each.SOPInstanceUID for pair in pairs for each in pair}) == 8
     assert len({each.SeriesInstanceUID for pair in pairs for each in pair}) == 2
+
+
+def test_the_command_makes_a_folder_of_a_folder_and_replaces_only_its_own(tmp_path):
+    source, other = (series(tmp_path / name, values((3, 8, 10), "int16")) for name in ("in", "other"))
+    command = ["denoise", "--sigma", "0", "--overwrite", str(source)]
+    assert [main([*command, f"{tmp_path}/out/"]) for _ in range(2)] == [0, 0]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["IM1", "IM2", "IM3"]
+    before = (other / "IM1").read_bytes()
+    main([*command, str(other)])
+    assert (other / "IM1").read_bytes() == before
 
 
 def test_nifti_gets_the_geometry_and_the_physical_values(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -30,6 +31,8 @@ _AUXILIARY = re.compile(
     r"|SEG(MAP)?|WAVE(LENGTH)?|WCSDVARR|D2IMARR|(PIXEL|GROUP)DQ)(?![A-Z])"
 )
 _SPECTRAL = re.compile(r"FREQ|V(RAD|OPT|ELO)|FELO|[AZ]?WAV|ZOPT|ENER|LAMBDA|BETA")
+_decoding = threading.Lock()
+"""CFITSIO's codecs, which astropy wraps, keep their state in global variables."""
 
 
 class Unit(NamedTuple):
@@ -60,7 +63,7 @@ class Tiles(Chunked):
 
     def decode(self, index: Shape) -> np.ndarray:
         check_length(self.path, self.size, storage.size(self.path))
-        with decoding(f"extension {self.number} of {self.path}"), _opened(self.path) as units:
+        with _decoding, decoding(f"extension {self.number} of {self.path}"), _opened(self.path) as units:
             return np.array(units[self.number].section[cell(index, self.chunks, self.shape)], self.dtype)
 
 

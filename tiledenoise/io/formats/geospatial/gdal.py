@@ -1,6 +1,7 @@
 """What GDAL knows of a raster: its pixels, its bands and its place on the map."""
 
 import io
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +22,8 @@ from tiledenoise.tiling.raster import Source
 
 _EDGE = 1024
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_opening = threading.Lock()
+"""The filters of warnings are shared by all threads."""
 
 
 @contextmanager
@@ -30,7 +33,10 @@ def opened(path: str, driver: str) -> Iterator[Any]:
         raise ValueError("this format is read only from a disk, so copy it to one")
     with rasterio.Env(GDAL_NUM_THREADS="1"):
         try:
-            with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+            with (
+                _opening,
+                warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+            ):
                 raster = rasterio.open(path, driver=driver)
             with raster:
                 yield raster

@@ -19,6 +19,7 @@ from tiledenoise.io.pixels import cache
 from tiledenoise.io.pixels.inflate import fast_zlib
 from tiledenoise.io.pixels.regions import Shape, cell, extent, overlap, touched
 from tiledenoise.io.pixels.sources import Pixels, Raw, decoding
+from tiledenoise.tiling import cf
 from tiledenoise.tiling.raster import Region, Source
 
 DEFLATE, SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
@@ -64,6 +65,13 @@ def attribute(node: Any, name: str) -> str:
     return "".join(texts(node.attrs.get(name))).strip()
 
 
+def value_attributes(node: Any) -> dict[str, Any]:
+    """Those by which the CF conventions say what stored values mean."""
+    ranges = ("valid_range", "valid_min", "valid_max", "actual_range")
+    keys = (*cf.MARKERS, *ranges, "_Unsigned", "scale_factor", "add_offset")
+    return {key: node.attrs[key] for key in keys if key in node.attrs}
+
+
 def filters(node: Any) -> tuple[int, ...]:
     settings = node.id.get_create_plist()
     return tuple(settings.get_filter(position)[0] for position in range(settings.get_nfilters()))
@@ -98,6 +106,13 @@ def files_of(path: str, node: Any) -> list[str]:
                 )
             found.append(str(place))
     return found
+
+
+def is_whole(path: str, node: Any) -> bool:
+    try:
+        return bool(files_of(path, node))
+    except (FileNotFoundError, ValueError):
+        return False
 
 
 def source(path: str, node: Any) -> Source:

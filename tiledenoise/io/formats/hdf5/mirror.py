@@ -20,7 +20,6 @@ from tiledenoise.tiling.raster import Source
 
 _LOSSLESS = {1, 2, 3, 307, 32000, 32001, 32004, 32008, 32015}
 """Deflate, shuffle, checksum, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard."""
-_BY_VALUES = (*cf.MARKERS, "_Unsigned", "valid_range", "valid_min", "valid_max", "actual_range")
 
 
 def write(
@@ -43,15 +42,8 @@ def write(
             is_elsewhere = isinstance(node, h5py.Dataset) and (node.is_virtual or node.external)
             if node in replaced:
                 _replace(copy, node, own, *replaced[node], compression, map)
-            elif is_elsewhere and node.size and node.dtype.kind in "iuf" and _is_whole(source, node):
+            elif is_elsewhere and node.size and node.dtype.kind in "iuf" and files.is_whole(source, node):
                 arrays.fill(_recreated(copy, node, own, node.dtype, None), files.source(source, node), map)
-
-
-def _is_whole(source: str, node: Any) -> bool:
-    try:
-        return bool(files.files_of(source, node))
-    except (FileNotFoundError, ValueError):
-        return False
 
 
 def _bring_in(copy: Any, path: str, node: Any, earlier: list[str]) -> None:
@@ -70,9 +62,7 @@ def _bring_in(copy: Any, path: str, node: Any, earlier: list[str]) -> None:
 def _replace(
     copy: Any, node: Any, paths: list[str], result: Source, dtype: np.dtype, compression: str | None, map: Map
 ) -> None:
-    stated = {
-        key: node.attrs[key] for key in (*_BY_VALUES, "scale_factor", "add_offset") if key in node.attrs
-    }
+    stated = files.value_attributes(node)
     values = cf.Values.of(stated, node.dtype)
     stored, kept = values.stored_as(dtype), values.attributes_for(stated, dtype)
     in_place = set(files.filters(node)) <= _LOSSLESS and not (node.is_virtual or node.external or compression)

@@ -63,12 +63,14 @@ def _read_tree(path: str, file: Any, members: dict[str, Any]) -> Dataset:
     if not chosen:
         raise ValueError("; ".join(["it holds no array of numbers with two or more axes", *notes]))
     images = tuple(_image(path, file, members, name, kind, notes) for name in chosen)
-    others = [name for name in distinct.values() if name not in paths]
+    others = [name for node, name in distinct.items() if name not in paths and files.is_whole(path, node)]
     left_out = tuple(_image(path, file, members, name, kind, None) for name in others)
     if others:
         listed = ", ".join(others[:_NAMED]) + (", ..." if len(others) > _NAMED else "")
         notes.append(f"not denoised, unless --series names one: {listed}")
-    used = dict.fromkeys([path, *(each for name in chosen for each in files.files_of(path, members[name]))])
+    used = dict.fromkeys(
+        [path, *(each for name in chosen + others for each in files.files_of(path, members[name]))]
+    )
     more = len(members) > len(chosen) or set(file.attrs) - {RECORD_KEY}
     native = {"hdf5": True, "other HDF5 members": bool(more)}
     return Dataset(path, kind, images, tuple(used), tuple(dict.fromkeys(notes)), native, left_out)
@@ -83,10 +85,9 @@ def _image(
     axes, pixels = conventions.axes(kind, names), files.source(path, node)
     if notes is not None and node.ndim == 3 and axes and not any(names):
         notes.append(f"the frames of {name} are taken for separate images: for a volume, give --axes ZYX")
-    stated = {
-        key: node.attrs[key] for key in (*cf.MARKERS, "scale_factor", "add_offset") if key in node.attrs
-    }
-    values, labels = cf.Values.of(stated, node.dtype), files.texts(node.attrs.get("channel_names"))
+    values = cf.Values.of(files.value_attributes(node), node.dtype)
+    pixels = pixels if values.dtype == values.stored else Converted(pixels, values.read)
+    labels = files.texts(node.attrs.get("channel_names"))
     count = node.shape[axes.index("C")] if "C" in axes else None
     meta = Metadata(
         title=name,

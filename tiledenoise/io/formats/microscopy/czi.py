@@ -4,6 +4,7 @@ import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -125,10 +126,11 @@ def _read(path: str) -> Dataset:
         text = reader.raw_metadata
     except RuntimeError as error:
         raise ValueError(f"it is truncated or damaged ({error})") from None
-    scenes, reduced = defaultdict(list), set()
+    scenes, reduced, codecs = defaultdict(list), set(), set()
 
     def collect(_: int, block: Any) -> bool:
         place, area = block.coordinate.to_dict(), block.logicalRect
+        codecs.add(block.get_compression_mode().name)
         if (area.w, area.h) != (block.physicalSize.w, block.physicalSize.h):
             reduced.add(round(np.log2(area.w / max(1, block.physicalSize.w))))
         else:
@@ -148,6 +150,7 @@ def _read(path: str) -> Dataset:
         check_image(path, scene.shape, scene.dtype)
         gaps = _gaps(scene, tiles)
         meta = _metadata(root, text, scene, 1 + len(reduced))
+        meta = replace(meta, lossy_bytes=storage.size(path) if codecs & {"Jpg", "JpgXr"} else 0)
         images += fields.images(scene, f"{_PLANES}YXS", meta, mask=gaps)
         notes += ["where no tile was acquired, pixels count as missing and stay 0"] if gaps else []
     return Dataset(path, "CZI", fields.numbered(images), (path,), tuple(notes[:1]))

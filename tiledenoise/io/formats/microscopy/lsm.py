@@ -35,6 +35,9 @@ def read(path: str) -> Dataset:
         steps=fields.steps(seconds, **sizes),
         channels=channels if len(channels) == stated["DimensionChannels"] else (),
         photometric="minisblack",
+        colormap=None
+        if channels
+        else dataset.images[0].meta.colormap,  # which only repeats a channel's colour
         vendor={"LSM": json.dumps(kept, default=_plain, ensure_ascii=False)},
     )
     images = fields.images(raster.pixels, raster.axes, meta, partial(_located, stated))
