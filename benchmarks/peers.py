@@ -1,29 +1,21 @@
 """Every method beside its peers: python -m benchmarks.peers [--repeats N] [--output FOLDER]
 
-Writes a table, and a plot of PSNR against megapixels per second. Quality is scored on Set12, or without
-TILEDENOISE_DATA on three photographs that PyWavelets ships.
+Writes tables, and plots of PSNR against speed. Images are scored on Set12, or without TILEDENOISE_DATA on
+three photographs that PyWavelets ships. Volumes are scored on a phantom.
 """
 
 import argparse
 import functools
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pywt.data
 
 from benchmarks import volumes
+from benchmarks.curve import Point, plot, rows
 from benchmarks.harness import medians
 from benchmarks.standard import DATA, SIGMA, mean_psnr, photograph, set12, with_noise
-from benchmarks.systems import SYSTEMS, YARDSTICK, System
-
-_LABELLED_LEFT = ("collaborative best", "adaptive", "step 4", "7/11", "7/21")
-
-
-class Point(NamedTuple):
-    system: System
-    psnr: float
-    speed: float
+from benchmarks.systems import SYSTEMS, YARDSTICK
 
 
 def clean_images() -> tuple[str, list[np.ndarray]]:
@@ -49,50 +41,6 @@ def measure(clean: list[np.ndarray], repeats: int) -> tuple[list[Point], list[st
     return points, [*skipped.values()]
 
 
-def table(points: list[Point]) -> list[str]:
-    yardstick = next((point.speed for point in points if point.system == YARDSTICK), float("nan"))
-    ours = [point for point in points if point.system.family == "tiledenoise"]
-    lines = [
-        "| System | dB | MP/s | x OpenCV | Our fastest that is faster and better |",
-        "|---|---|---|---|---|",
-    ]
-    for point in points:
-        better = [each for each in ours if each.psnr > point.psnr and each.speed > point.speed]
-        winner = max(better, key=lambda each: each.speed).system.setting if better else "none"
-        cells = [f"{point.system.family} {point.system.setting}", f"{point.psnr:.2f}", f"{point.speed:.3g}"]
-        cells += [f"{point.speed / yardstick:.3g}", "" if point in ours else winner]
-        lines.append(f"| {' | '.join(cells)} |")
-    return lines
-
-
-def plot(points: list[Point], label: str, path: Path) -> None:
-    """The papers' own settings are left to the table."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import FormatStrFormatter
-
-    points = [point for point in points if not point.system.setting.endswith("paper")]
-    figure = Figure(figsize=(9.4, 4.4), dpi=110, layout="constrained")
-    axes = figure.subplots()
-    for family in dict.fromkeys(point.system.family for point in reversed(points)):
-        mine = [point for point in points if point.system.family == family]
-        marker = "o" if family == "tiledenoise" else "x"
-        dots = axes.scatter(
-            [each.speed for each in mine], [each.psnr for each in mine], marker=marker, label=family
-        )
-        for point in mine:
-            setting = point.system.setting
-            left = setting in _LABELLED_LEFT
-            place = {"xytext": (-6 if left else 6, 0), "textcoords": "offset points", "va": "center"}
-            style = {"ha": "right" if left else "left", "fontsize": 8, "color": dots.get_facecolor()[0]}
-            axes.annotate(setting, (point.speed, point.psnr), **place, **style)
-    axes.set(xscale="log", xlabel="megapixels per second, one thread", ylabel=label)
-    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.margins(0.08)
-    axes.grid(alpha=0.25)
-    axes.legend(loc="lower left")
-    figure.savefig(path)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
@@ -101,10 +49,12 @@ def main() -> None:
     name, clean = clean_images()
     label = f"PSNR on {name} at sigma {SIGMA} (dB)"
     points, skipped = measure(clean, arguments.repeats)
-    text = "\n".join([label, "", *table(points), "", *volumes.table(arguments.repeats), "", *skipped, ""])
+    panels, lines = volumes.compare(arguments.repeats)
+    text = "\n".join([label, "", *rows(points, YARDSTICK, "MP/s"), *skipped, "", *lines])
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "peers.md").write_text(text)
-    plot(points, label, arguments.output / "curve.png")
+    plot({label: points}, "megapixels", arguments.output / "curve.png")
+    plot(panels, "megavoxels", arguments.output / "volumes.png")
     print(text)
 
 
