@@ -97,9 +97,10 @@ class NetcdfWriter(Hdf5Writer):
                 result = rearranged(result, image.raster.axes, axes)
             variable = held[name][0]
             values = cf.Values.of(variable.attributes, variable.dtype)
-            attributes = values.attributes_for(variable.attributes, dtype)
+            # netCDF-4 has unsigned types, and GDAL cannot read one that is stated by `_Unsigned`.
+            attributes = values.attributes_for(variable.attributes, dtype, as_stored=False)
             held[name] = (
-                cf.Variable(variable.dimensions, variable.shape, values.stored_as(dtype), attributes),
+                cf.Variable(variable.dimensions, variable.shape, dtype, attributes),
                 result,
             )
         with files.opened(output.path, "w", track_order=True) as file:
