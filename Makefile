@@ -37,7 +37,7 @@ EXTRAS_test = [test,lint]
 EXTRAS_interop = [interop]
 EXTRAS_bench = [bench]
 # Some peers do not install everywhere, and are then skipped. Their licences are not ours: see docs/benchmarks.md.
-OPTIONAL_bench = dipy bm3d "vapoursynth==78 vapoursynth-nlm-ispc vapoursynth-bm3dcpu"
+OPTIONAL_bench = dipy bm3d bm4d "vapoursynth==78 vapoursynth-nlm-ispc vapoursynth-bm3dcpu"
 
 .venv-%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
