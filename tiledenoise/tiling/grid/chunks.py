@@ -21,7 +21,8 @@ def rechunked(array: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
     )
     if joins == cuts or any(0 in sizes for sizes in (*array.chunks, *chunks)):
         return array.rechunk(chunks)
-    name, graph = f"{'join' if joins else 'cut'}-{uuid.uuid4().hex}", {}
+    name = f"{'join' if joins else 'cut'}-{uuid.uuid4().hex}"
+    graph: dict[Any, Any] = {}
     for place in itertools.product(*map(enumerate, spans(chunks, [0] * array.ndim))):
         location, region = zip(*place, strict=True)
         within = [
