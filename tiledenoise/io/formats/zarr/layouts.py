@@ -76,6 +76,8 @@ def plain(dataset: Dataset, dtypes: Sequence[np.dtype]) -> Layout:
             name, raster.pixels.shape, stored, dimensions, fill, mask and child(name, mask), declared
         )
         layout.images.append(Placement(raster.axes, [level]))
+        while name := name.rpartition("/")[0]:  # An image of an HDF5 file is named by its path.
+            layout.groups.setdefault(name, {})
     return layout
 
 
