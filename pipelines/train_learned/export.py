@@ -5,19 +5,16 @@ import torch
 
 from pipelines.train_learned.fitting import INPUT_SCALE, batch
 from pipelines.train_learned.network import Network
+from tiledenoise.kernels.network.convolution import TOP
 from tiledenoise.kernels.network.features import ZERO
 
-_TOP = 127
+_HEADROOM = 1.5
 
 
 def _steps(outputs: torch.Tensor) -> np.ndarray:
-    """For each channel, the value of one step that loses least to rounding and clipping together."""
-    values = outputs.transpose(0, 1).flatten(1)
-    largest = values.topk(values.shape[1] // 50).values
-    tops = largest[:, :1].clamp(min=1e-3 * float(largest.max())) * torch.linspace(0.3, 1, 15)
-    rounding = (values > 0).sum(1, keepdim=True) * (tops / _TOP) ** 2 / 12
-    clipping = (largest[:, None] - tops[..., None]).relu().square().sum(2)
-    return tops.gather(1, (rounding + clipping).argmin(1, keepdim=True))[:, 0].double().numpy() / _TOP
+    """For each channel, the value of one step."""
+    largest = outputs.amax(dim=(0, 2, 3)).double().numpy()
+    return np.maximum(largest, 0.1 * largest.max()) * _HEADROOM / TOP
 
 
 def _unfolded_head(weights: np.ndarray) -> np.ndarray:
@@ -55,11 +52,12 @@ def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: in
     ) -> np.ndarray:
         """Store a layer, whose input, output and skip connection have these steps. Returns the output's."""
         weights = weights * given
-        scale = np.abs(weights).max(axis=(1, 2, 3)) / _TOP
+        kind, most = (np.int16, 4095) if name == "head" else (np.int8, 127)  # its inputs are only bytes
+        scale = np.abs(weights).max(axis=(1, 2, 3)) / most
         whole = np.round(weights / scale[:, None, None, None])
         if name == "head":
             bias = bias - ZERO * scale * whole.sum(axis=(1, 2, 3))
-        arrays[f"{name}.weights"] = whole.astype(np.int8)
+        arrays[f"{name}.weights"] = whole.astype(kind)
         arrays[f"{name}.terms"] = np.array([scale / out, bias / out, skip / out], np.float32)
         if (shifts := floats.get(f"{name}_shift.weight")) is not None:
             arrays[f"{name}.shifts"] = (shifts.T / out).astype(np.float32)

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 import pytest
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from tests.kernels.network import twins
 from tests.pictures import clean, noisy
@@ -49,27 +49,12 @@ def test_every_instruction_is_exact(instruction):
 
         return numba.void(array, index), generate
 
-    rng = np.random.default_rng(0)
-    sums, values, weights = rng.integers(-999, 999, 16), rng.integers(0, 128, 64), rng.integers(-127, 128, 64)
-    values[:8], weights[:4], weights[4:8] = 127, 127, -127
+    sums, (values, weights) = np.arange(16), np.random.default_rng(0).integers(-16380, 16381, (2, 32))
     packed = np.concatenate(
-        [sums.astype("i4"), values.astype("i1").view("i4"), weights.astype("i1").view("i4")]
+        [sums.astype("i4"), *(each.astype("i2").view("i4") for each in (values, weights))]
     )
     numba.njit(lambda array: add_products(array, 0))(packed)
-    np.testing.assert_array_equal(packed[:16], sums + (values * weights).reshape(16, 4).sum(axis=1))
-
-
-@pytest.mark.parametrize(
-    ("cpu", "expected"), [("neoverse-n1", True), ("apple-m1", True), ("cortex-a72", False)]
-)
-def test_arm_cpus_with_a_dot_product_are_recognised(cpu, expected):
-    binding.initialize_all_targets()
-    binding.initialize_all_asmprinters()
-    try:
-        target = binding.Target.from_triple("aarch64-linux-gnu")
-    except RuntimeError:
-        pytest.skip("this LLVM cannot compile for ARM")
-    assert products.has_sdot(target.create_target_machine(cpu)) == expected
+    np.testing.assert_array_equal(packed[:16], sums + (values * weights).reshape(16, 2).sum(axis=1))
 
 
 @pytest.mark.parametrize(
@@ -77,27 +62,28 @@ def test_arm_cpus_with_a_dot_product_are_recognised(cpu, expected):
     [
         (4, 32, 6, 2, False),
         (48, 48, 3, 1, True),
+        (96, 96, 3, 1, False),
         (48, 96, 2, 2, False),
-        (96, 32, 1, 1, True),
-        (8, 80, 3, 1, True),
+        (96, 80, 1, 1, True),
     ],
 )
 def test_a_convolution_equals_the_formula(inputs, outputs, window, stride, skips):
     rng = np.random.default_rng(outputs)
-    source = rng.integers(0, 128, (11, 45, inputs), np.uint8)[1:, 2:-1]
+    source = rng.integers(0, 4096, (12, 46, inputs), np.int16)[1:, 2:-1]
     weights = rng.integers(-127, 128, (outputs, window, window, inputs), np.int8)
+    source[:3, :3], weights[0] = 4095, 127  # the largest sum
     scale = 0.01 / np.sqrt(weights[0].size)
-    terms = (rng.uniform(0.5, 1, (3, outputs)) * [[scale], [40], [1]]).astype(np.float32)
-    packed = convolution.Weights.of(weights)
-    height, width = packed.result_size(source, stride)
-    skip = rng.integers(0, 128, (height, 2 * width, outputs), np.uint8)[:, ::2] if skips else None
-    found = convolution.convolve(source, packed, convolution.packed_terms(terms), stride, skip)
-    expected = twins.convolve(source, weights, terms, stride, skip if skips else 0).clip(0, 127)
-    assert {0, 64, 127} <= set(found.flat)
-    assert np.abs(found - expected).max() < 0.501
+    terms = (rng.uniform(0.5, 1, (3, outputs)) * [[scale], [1000], [1]]).astype(np.float32)
+    packed = convolution.Weights.of(weights, stride)
+    height, width, _ = packed.result_shape(source)
+    skip = rng.integers(0, 4096, (height, 2 * width, outputs), np.int16)[:, ::2] if skips else None
+    found = convolution.convolve(source, packed, terms, skip)
+    expected = twins.convolve(source, weights, terms, stride, skip if skips else 0).clip(0, 4095)
+    assert np.mean((found > 0) & (found < 4095)) > 0.4
+    assert np.abs(found - expected).max() < 0.502
 
 
-@pytest.mark.parametrize(("size", "width"), [("small", 4), ("small", 52), ("large", 44)])
+@pytest.mark.parametrize(("size", "width"), [("small", 4), ("small", 1500), ("large", 76)])
 def test_a_network_equals_the_formula(size, width):
     network, conditions = learned.network(size), np.array([0, 1, 0.5, 0.2, -0.1, -0.4])
     assert network.reach == learned.REACHES[size]
@@ -109,7 +95,7 @@ def test_a_network_equals_the_formula(size, width):
     found = network(given, conditions)
     assert found.shape == (12, width)
     # All that differs is the rounding between layers.
-    assert np.std(found - expected) < 0.03 < expected.std() / 3
+    assert np.std(found - expected) < 0.002 < expected.std() / 30
 
 
 def test_the_method_knows_the_kernels_geometry():

@@ -31,7 +31,7 @@ def unet(arrays, features, conditions):
         return convolve(source, arrays[f"{name}.weights"], terms, stride, skip)
 
     def layer(*given, **named):
-        return linear(*given, **named).clip(0, 127)
+        return linear(*given, **named).clip(0, 4095)
 
     def blocks(part, values):
         for name in sorted(

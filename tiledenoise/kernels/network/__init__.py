@@ -1,4 +1,4 @@
-"""A small convolutional network in 8-bit integers."""
+"""A small convolutional network in integers."""
 
 from tiledenoise.kernels import on_first_use
 

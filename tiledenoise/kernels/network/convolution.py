@@ -1,240 +1,239 @@
-"""A convolution of bytes, with its bias, skip connection and rectifier in the same pass.
+"""A convolution of integers, with its bias, skip connection and rectifier in the same pass.
 
-    out = clip(round(scale * sum(weights * window) + bias + gain * skip), 0, 127)
+    out = clip(round(scale * sum(weights * window) + bias + gain * skip), 0, TOP)
 
-Arrays are (Y, X, channels), so each row of a window is one run of bytes. The sums of a few neighbouring
-pixels stay in registers, while their windows meet the weights of 16 to 48 channels, four bytes at a time.
+Arrays are int16 (Y, X, channels), so each row of a window is one run of values.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 
-from tiledenoise.kernels.network.products import CHANNELS, SUMS, add_products, available, is_wide
-from tiledenoise.kernels.vector.jit import kernel
-from tiledenoise.kernels.vector.simd import call, constant, intrinsic, scratch, shuffle
+from tiledenoise.kernels.network import winograd
+from tiledenoise.kernels.network.products import (
+    CHANNELS,
+    MOST_VECTORS,
+    PIXELS,
+    SHORT,
+    SUMS,
+    find_sums,
+    pointer,
+    read,
+)
+from tiledenoise.kernels.network.winograd import WIDTH, gather, spread
+from tiledenoise.kernels.vector.jit import inline, kernel
+from tiledenoise.kernels.vector.simd import Vector, fma, intrinsic, load16, scratch, shuffle, sixteen
 
-INSTRUCTION = available()[0]
-PIXELS = 8 if is_wide(INSTRUCTION) else 4
-"""Those that are found together. No result may be narrower."""
-_MOST_VECTORS = 3 if is_wide(INSTRUCTION) else 1
-_INDEX = ir.IntType(64)
-_BYTES, _FLOATS = ir.VectorType(ir.IntType(8), CHANNELS), ir.VectorType(ir.FloatType(), CHANNELS)
+TOP = 4095
+"""With 12 bits and 8-bit weights, no sum over 3x3 pixels of 96 channels can overflow.
+
+Bytes would multiply twice as fast. But they round so coarsely that the last bit of one pixel shows in the
+result all around it, and an image's units would then matter.
+"""
+LEAST_WIDTH = 2 * PIXELS
+_SHORTS, _FLOATS = ir.VectorType(SHORT, CHANNELS), ir.VectorType(ir.FloatType(), CHANNELS)
+Place = tuple[int, int, int]
+"""An array's address, or 0 for none, and its steps in bytes along Y and X."""
 
 
 class Weights(NamedTuple):
     """A convolution's weights in the order in which they are read."""
 
     packed: np.ndarray
-    """Int8 (groups of channels, window rows, words in a row, channels in a group, 4)."""
-    columns: int
+    """Int16 (groups of channels, window rows, pairs in a row, channels in a group, 2)."""
+    window: int
+    stride: int
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> "Weights":
-        """From int8 (channels out, rows, columns, channels in), in multiples of 16 out and 4 in."""
-        count, rows, columns, _ = weights.shape
-        group = next(k * CHANNELS for k in range(_MOST_VECTORS, 0, -1) if count % (k * CHANNELS) == 0)
-        words = weights.reshape(count // group, group, rows, -1, 4).transpose(0, 2, 3, 1, 4)
-        packed = scratch(words.size // 4).view(np.int8).reshape(words.shape)
-        packed[...] = words
-        return cls(packed, columns)
+    def of(cls, weights: np.ndarray, stride: int = 1) -> "Weights":
+        """From (channels out, window, window, channels in), in multiples of 16 out and 2 in.
 
-    @property
-    def channels(self) -> int:
-        return self.packed.shape[0] * self.packed.shape[3]
+        A window of 3 needs a stride of 1 and at least 32 channels in.
+        """
+        count, window = weights.shape[:2]
+        if window == 3:
+            weights = winograd.spread_weights(weights)
+        group = next(k * CHANNELS for k in range(MOST_VECTORS, 0, -1) if count % (k * CHANNELS) == 0)
+        pairs = weights.reshape(count // group, group, weights.shape[1], -1, 2).transpose(0, 2, 3, 1, 4)
+        packed = scratch(pairs.size // 2).view(np.int16).reshape(pairs.shape)
+        packed[...] = pairs
+        return cls(packed, window, stride)
 
-    def result_size(self, source: np.ndarray, stride: int) -> tuple[int, int]:
-        height, width, _ = source.shape
-        return (height - self.packed.shape[1]) // stride + 1, (width - self.columns) // stride + 1
-
-
-def packed_terms(terms: np.ndarray) -> np.ndarray:
-    """The rows of scales, biases and gains, in the order in which they are read."""
-    return np.ascontiguousarray(terms.reshape(3, -1, CHANNELS).swapaxes(0, 1), np.float32)
+    def result_shape(self, source: np.ndarray) -> tuple[int, int, int]:
+        height, width = ((n - self.window) // self.stride + 1 for n in source.shape[:2])
+        if width < LEAST_WIDTH or height < 1 + (self.window == 3):
+            raise ValueError(f"a result of {height}x{width} is too small for the kernels")
+        return height, width, self.packed.shape[0] * self.packed.shape[3]
 
 
 def convolve(
     source: np.ndarray,
     weights: Weights,
     terms: np.ndarray,
-    stride: int = 1,
     skip: np.ndarray | None = None,
     out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Bytes, wherever the window lies within `source`, whose rows are contiguous.
+    """The result wherever the window lies within `source`, whose rows are contiguous.
 
-    `terms` comes from `packed_terms`. `skip` and `out` may be strided views.
+    `terms` is float32 (3, channels): scale, bias and gain. `skip` and `out` may be strided views.
     """
+    shape = weights.result_shape(source)
     if out is None:
-        out = np.empty((*weights.result_size(source, stride), weights.channels), np.uint8)
-    _run(source, weights, terms, stride, skip, out)
+        out = np.empty(shape, np.int16)
+    _run(source, weights, terms, skip, out, 0)
     return out
 
 
-def convolve_to_blocks(source: np.ndarray, weights: Weights, terms: np.ndarray, stride: int) -> np.ndarray:
-    """A float32 plane, not rounded or clipped, in which each result's 16 channels are 4x4 pixels."""
-    height, width = weights.result_size(source, stride)
-    out = np.empty((4 * height, 4 * width), np.float32)
-    _run(source, weights, terms, stride, None, out.reshape(height, 4, width, 4).swapaxes(1, 2))
-    return out
+def convolve_to_blocks(source: np.ndarray, weights: Weights, terms: np.ndarray, out: np.ndarray) -> None:
+    """Fill a float32 plane, not rounded or clipped, in which each result's 16 channels are 4x4 pixels."""
+    _run(source, weights, terms, None, out[::4, ::4], out.strides[0])
 
 
 def _run(
-    source: np.ndarray,
-    weights: Weights,
-    terms: np.ndarray,
-    stride: int,
-    skip: np.ndarray | None,
-    out: np.ndarray,
+    source: np.ndarray, weights: Weights, terms: np.ndarray, skip: Any, out: np.ndarray, block_pitch: int
 ) -> None:
-    if out.shape[1] < PIXELS:
-        raise ValueError(f"a result must be at least {PIXELS} wide, not {out.shape[1]}")
     places = [(0, 0, 0) if a is None else (a.ctypes.data, *a.strides[:2]) for a in (source, skip, out)]
-    block_pitch = out.strides[2] if out.ndim == 4 else 0
-    addresses = weights.packed.ctypes.data, terms.ctypes.data
-    _convolve(out.shape[:2], weights.packed.shape[:4], stride, *addresses, *places, block_pitch)
+    space = scratch(16 * PIXELS * (MOST_VECTORS * CHANNELS + source.shape[2] // 2))
+    shared = out.shape[:2], weights.packed.shape[:4], weights.packed.ctypes.data, space.ctypes.data, *places
+    if weights.window == 3:
+        _by_winograd(*shared, terms / np.array([[winograd.FACTOR], [1], [1]], np.float32))
+    else:
+        _directly(*shared, terms, weights.stride, block_pitch)
 
 
-class _Run(NamedTuple):
-    """What one run of `PIXELS` results is found from. Addresses and steps are in bytes."""
+def _loader(kind: Any) -> Any:
+    def load(typing: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.sitofp(read(builder, kind, args[0]), _FLOATS)
 
-    source: Any
-    source_pitch: Any
-    source_step: Any
-    rows: Any
-    words: Any
-    weights: Any
-    terms: Any
-    skip: Any  # 0 for none
-    skip_step: Any
-    out: Any
-    out_step: Any
-    block_pitch: Any  # 0 for bytes
+        return sixteen(types.int64), generate
+
+    return intrinsic(load)
 
 
-def _at(builder: Any, kind: Any, base: Any, count: Any = 0, step: Any = 0, extra: Any = 0) -> Any:
-    """Emit a pointer to `kind`, at base + count * step + extra."""
-    count, step, extra = (_INDEX(n) if isinstance(n, int) else n for n in (count, step, extra))
-    start = builder.inttoptr(base, ir.IntType(8).as_pointer())
-    place = builder.gep(builder.gep(start, [builder.mul(count, step)]), [extra])
-    return builder.bitcast(place, kind.as_pointer())
-
-
-def _load(builder: Any, kind: Any, *place: Any) -> Any:
-    return builder.load(_at(builder, kind, *place), align=1, typ=kind)
-
-
-def _emit_sums(builder: Any, run: _Run, vectors: int) -> dict[tuple[int, int], Any]:
-    """The sums for each pixel and vector of channels."""
-    keys = [(pixel, vector) for pixel in range(PIXELS) for vector in range(vectors)]
-    sums = {key: cgutils.alloca_once_value(builder, ir.Constant(SUMS, [0] * CHANNELS)) for key in keys}
-    with cgutils.for_range(builder, run.rows) as row, cgutils.for_range(builder, run.words) as word:
-        start = builder.add(run.source, builder.mul(row.index, run.source_pitch))
-        number = builder.add(builder.mul(row.index, run.words), word.index)
-        weights = [_load(builder, SUMS, run.weights, number, 64 * vectors, 64 * k) for k in range(vectors)]
-        for pixel in range(PIXELS):
-            four = _load(
-                builder, SUMS.element, start, pixel, run.source_step, builder.mul(word.index, _INDEX(4))
-            )
-            first = builder.insert_element(ir.Constant(SUMS, ir.Undefined), four, _INDEX(0))
-            values = shuffle(builder, first, first, [0] * CHANNELS)
-            for vector in range(vectors):
-                total = builder.load(sums[pixel, vector], typ=SUMS)
-                total = add_products(builder, INSTRUCTION, total, values, weights[vector])
-                builder.store(total, sums[pixel, vector])
-    return {key: builder.load(total, typ=SUMS) for key, total in sums.items()}
-
-
-def _emit_results(builder: Any, run: _Run, sums: dict[tuple[int, int], Any], kind: str) -> None:
-    """Scale the sums, and store them as "blocks", as "bytes", or as bytes with a "skip" added."""
-    for vector in sorted({vector for _, vector in sums}):
-        scale, bias, gain = (_load(builder, _FLOATS, run.terms, 3 * vector + k, 64) for k in range(3))
-        for pixel in range(PIXELS):
-            value = call(builder, "fmuladd", builder.sitofp(sums[pixel, vector], _FLOATS), scale, bias)
-            if kind == "blocks":
-                for row in range(4):
-                    four = shuffle(builder, value, value, range(4 * row, 4 * row + 4))
-                    builder.store(
-                        four, _at(builder, four.type, run.out, row, run.block_pitch, 16 * pixel), align=4
-                    )
-                continue
-            if kind == "skip":
-                skip = _load(builder, _BYTES, run.skip, pixel, run.skip_step, CHANNELS * vector)
-                value = call(
-                    builder, "fmuladd", builder.sitofp(builder.zext(skip, SUMS), _FLOATS), gain, value
-                )
-            whole = builder.fptosi(builder.fadd(value, constant(0.5, CHANNELS)), SUMS)
-            for symbol, end in ((">", 0), ("<", 127)):
-                limit = ir.Constant(SUMS, [end] * CHANNELS)
-                whole = builder.select(builder.icmp_signed(symbol, whole, limit), whole, limit)
-            place = _at(builder, _BYTES, run.out, pixel, run.out_step, CHANNELS * vector)
-            builder.store(builder.trunc(whole, _BYTES), place, align=1)
-
-
-def emit_run(builder: Any, channels: Any, values: list[Any]) -> None:
-    """Emit a `_Run` for a group of this many channels. Each size of group has its own unrolled code."""
-    run = _Run(*values)
-
-    def when(value: Any, symbol: str, number: int) -> Any:
-        return builder.if_then(builder.icmp_signed(symbol, value, _INDEX(number)))
-
-    for vectors in range(1, _MOST_VECTORS + 1):
-        with when(channels, "==", vectors * CHANNELS):
-            sums = _emit_sums(builder, run, vectors)
-            with when(run.skip, "!=", 0):
-                _emit_results(builder, run, sums, "skip")
-            with when(builder.or_(run.skip, run.block_pitch), "==", 0):
-                _emit_results(builder, run, sums, "bytes")
-            if vectors == 1:
-                with when(run.block_pitch, "!=", 0):
-                    _emit_results(builder, run, sums, "blocks")
+_load_sums, _load_shorts = map(_loader, (SUMS, _SHORTS))
 
 
 @intrinsic
-def _find_run(typing: Any, channels: Any, run: Any) -> Any:
+def _store_shorts(typing: Any, address: Any, value: Any) -> Any:
+    """Rounded down, and clipped."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        emit_run(builder, args[0], cgutils.unpack_tuple(builder, args[1]))
+        whole = builder.fptosi(args[1], SUMS)
+        for symbol, end in ((">", 0), ("<", TOP)):
+            limit = SUMS([end] * CHANNELS)
+            whole = builder.select(builder.icmp_signed(symbol, whole, limit), whole, limit)
+        builder.store(builder.trunc(whole, _SHORTS), pointer(builder, _SHORTS, args[0]), align=1)
 
-    return types.void(types.int64, run), generate
+    return types.void(types.int64, sixteen), generate
 
 
-Place = tuple[int, int, int]
-"""An array's address, and its steps along Y and X."""
+@intrinsic
+def _store_block(typing: Any, address: Any, pitch: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for row in range(4):
+            four = shuffle(builder, args[2], args[2], range(4 * row, 4 * row + 4))
+            builder.store(four, pointer(builder, four.type, args[0], (row, args[1])), align=4)
+
+    return types.void(types.int64, types.int64, sixteen), generate
+
+
+@inline
+def _at(place: Place, y: int, x: int, channel: int) -> int:
+    return place[0] + y * place[1] + x * place[2] + 2 * channel
+
+
+@inline
+def _terms(terms: np.ndarray, channel: int) -> tuple[Vector, Vector, Vector]:
+    count = terms.shape[1]
+    return load16(terms, channel), load16(terms, count + channel), load16(terms, 2 * count + channel)
+
+
+@inline
+def _finish(total: Vector, terms: Any, skip: Place, out: Place, y: int, x: int, channel: int) -> None:
+    value = fma(total, terms[0], terms[1] + 0.5)
+    if skip[0]:
+        value = fma(_load_shorts(_at(skip, y, x, channel)), terms[2], value)
+    _store_shorts(_at(out, y, x, channel), value)
 
 
 @kernel
-def _convolve(
+def _directly(
     size: tuple[int, int],
     packing: tuple[int, int, int, int],
-    stride: int,
     weights: int,
-    terms: int,
+    sums: int,
     source: Place,
     skip: Place,
     out: Place,
+    terms: np.ndarray,
+    stride: int,
     block_pitch: int,
 ) -> None:
     """The last run of a row steps back to end with it."""
-    groups, rows, words, channels = packing
+    groups, rows, pairs, channels = packing
     for y in range(size[0]):
-        for group in range(groups):
-            first = group * channels
-            for step in range(0, size[1], PIXELS):
-                x = min(step, size[1] - PIXELS)
-                run = _Run(
-                    source[0] + stride * (y * source[1] + x * source[2]),
-                    source[1],
-                    stride * source[2],
-                    rows,
-                    words,
-                    weights + first * rows * words * 4,
-                    terms + first * 12,
-                    skip[0] + y * skip[1] + x * skip[2] + first if skip[0] else 0,
-                    skip[2],
-                    out[0] + y * out[1] + x * out[2] + first,
-                    out[2],
-                    block_pitch,
-                )
-                _find_run(channels, run)
+        for step in range(0, size[1], PIXELS):
+            x = min(step, size[1] - PIXELS)
+            start = _at(source, stride * y, stride * x, 0)
+            for first in range(0, groups * channels, channels):
+                factors = weights + 4 * first * rows * pairs
+                find_sums(channels, start, source[1], stride * source[2], rows, pairs, factors, sums)
+                for channel in range(0, channels, CHANNELS):
+                    own = _terms(terms, first + channel)
+                    for pixel in range(PIXELS):
+                        total = _load_sums(sums + 4 * (pixel * channels + channel))
+                        if block_pitch:
+                            _store_block(_at(out, y, x + pixel, 0), block_pitch, fma(total, own[0], own[1]))
+                        else:
+                            _finish(total, own, skip, out, y, x + pixel, first + channel)
+
+
+@kernel
+def _by_winograd(
+    size: tuple[int, int],
+    packing: tuple[int, int, int, int],
+    weights: int,
+    sums: int,
+    source: Place,
+    skip: Place,
+    out: Place,
+    terms: np.ndarray,
+) -> None:
+    """A run is `PIXELS` squares of 2x2 results. The spread windows lie after the sums, in the same space."""
+    groups, pairs, channels = packing[0], packing[2] // 4, packing[3]
+    sums_step, window_step = 4 * PIXELS * channels, 4 * PIXELS * pairs
+    windows = sums + 16 * sums_step
+    for down in range(0, size[0], 2):
+        y = min(down, size[0] - 2)
+        for step in range(0, size[1], 2 * PIXELS):
+            x = min(step, size[1] - 2 * PIXELS)
+            for square in range(PIXELS):
+                for ahead in range(0, 2 * pairs, WIDTH):
+                    channel = min(ahead, 2 * pairs - WIDTH)
+                    target = windows + 4 * pairs * square + 2 * channel
+                    spread(_at(source, y, x + 2 * square, channel), source[1], source[2], target, window_step)
+            for first in range(0, groups * channels, channels):
+                for k in range(16):
+                    factors = weights + 4 * pairs * (16 * first + k * channels)
+                    find_sums(
+                        channels,
+                        windows + k * window_step,
+                        0,
+                        4 * pairs,
+                        1,
+                        pairs,
+                        factors,
+                        sums + k * sums_step,
+                    )
+                for channel in range(0, channels, CHANNELS):
+                    own = _terms(terms, first + channel)
+                    for square in range(PIXELS):
+                        a, b, c, d = gather(sums + 4 * (square * channels + channel), sums_step)
+                        left = x + 2 * square
+                        _finish(a, own, skip, out, y, left, first + channel)
+                        _finish(b, own, skip, out, y, left + 1, first + channel)
+                        _finish(c, own, skip, out, y + 1, left, first + channel)
+                        _finish(d, own, skip, out, y + 1, left + 1, first + channel)
