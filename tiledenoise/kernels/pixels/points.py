@@ -5,23 +5,31 @@ of s whose height h over the mean of a ring of 8 pixels is above a threshold. Th
 within the noise and a share of h, which an edge, a line or a corner does not allow.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.core import types
 
 from tiledenoise.kernels.vector.jit import inline, kernel
 from tiledenoise.kernels.vector.simd import (
     LANES,
     Vector,
     fma,
+    intrinsic,
     lane_bits,
     load,
     load8,
     maximum,
     peek,
     scratch,
+    shuffle,
     store,
     trailing_zeros,
+    vector,
     where,
 )
+
+Pair = tuple[Vector, Vector]
 
 _TAPS = np.array([1, 6, 15, 20, 15, 6, 1], np.float32) / 64
 _RING = np.array([(0, 5), (0, -5), (5, 0), (-5, 0), (4, 4), (-4, -4), (4, -4), (-4, 4)])
@@ -52,11 +60,44 @@ def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> None
         _give_back(before, after, np.ascontiguousarray(points, np.int64), *space)
 
 
+def _pair_at(distance: int) -> Any:
+    """An intrinsic that gives the lanes `distance` to the left and right, of three vectors in a row.
+
+    Shuffles are quicker than loads that straddle two cache lines.
+    """
+
+    def pair(typing: Any, before: Any, own: Any, after: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            left = shuffle(builder, args[0], args[1], range(LANES - distance, 2 * LANES - distance))
+            right = shuffle(builder, args[1], args[2], range(distance, LANES + distance))
+            return context.make_tuple(builder, signature.return_type, [left, right])
+
+        return types.UniTuple(vector, 2)(before, own, after), generate
+
+    return intrinsic(pair)
+
+
+_one_off, _two_off, _three_off, _four_off, _five_off = map(_pair_at, range(1, 6))
+
+
 @inline
-def _blur(values: np.ndarray, at: int, step: int) -> Vector:
-    total = fma(load(values, at + step) + load(values, at - step), 15 / 64, load(values, at) * (20 / 64))
-    total = fma(load(values, at + 2 * step) + load(values, at - 2 * step), 6 / 64, total)
-    return fma(load(values, at + 3 * step) + load(values, at - 3 * step), 1 / 64, total)
+def _blurred(own: Vector, one: Pair, two: Pair, three: Pair) -> Vector:
+    total = fma(one[0] + one[1], _TAPS[2], own * _TAPS[3])
+    return fma(three[0] + three[1], _TAPS[0], fma(two[0] + two[1], _TAPS[1], total))
+
+
+@inline
+def _down(values: np.ndarray, at: int, step: int) -> Vector:
+    """The blur along Y."""
+    one = load(values, at - step), load(values, at + step)
+    two = load(values, at - 2 * step), load(values, at + 2 * step)
+    return _blurred(load(values, at), one, two, (load(values, at - 3 * step), load(values, at + 3 * step)))
+
+
+@inline
+def _across(a: Vector, b: Vector, c: Vector) -> Vector:
+    """The blur along X, at the middle one of three vectors."""
+    return _blurred(b, _one_off(a, b, c), _two_off(a, b, c), _three_off(a, b, c))
 
 
 @inline
@@ -91,11 +132,14 @@ def _find(
                 source = (z * height + front) * width + left
                 for start in range(0, length, LANES):
                     x = min(start, length - LANES)
-                    store(rows, spare + x, _blur(planes, source + x, width))
+                    store(rows, spare + x, _down(planes, source + x, width))
                 if front - 6 >= 8:  # A row behind, so that no load waits for a store.
                     count = _search(rows, (z, front - 6, left), length, (least, uneven, share), found, count)
+                before = own = load(rows, spare)
                 for x in range(0, length, LANES):  # The first and last 3 are void.
-                    store(rows, _at(front, x), _blur(rows, spare + x, 1))
+                    after = load(rows, spare + x + LANES)
+                    store(rows, _at(front, x), _across(before, own, after))
+                    before, own = own, after
             if height > 16:
                 count = _search(rows, (z, height - 9, left), length, (least, uneven, share), found, count)
     return count
@@ -112,26 +156,27 @@ def _search(
 ) -> int:
     """Append the points of one row of a strip."""
     (z, y, left), (least, uneven, share) = place, rule
+    own, above, below = _at(y, 0), _at(y - 4, 0), _at(y + 4, 0)
+    before = value = load(rows, own)
+    corners_before = corners = load(rows, above) + load(rows, below)
     for x in range(0, length - 8, LANES):
-        own, above, below = _at(y, x), _at(y - 4, x), _at(y + 4, x)
-        ring = (load(rows, _at(y - 5, x)) + load(rows, _at(y + 5, x))) + (
-            load(rows, own - 5) + load(rows, own + 5)
+        after = load(rows, own + x + LANES)
+        corners_after = load(rows, above + x + LANES) + load(rows, below + x + LANES)
+        sides, diagonal = _five_off(before, value, after), _four_off(corners_before, corners, corners_after)
+        ring = (load(rows, _at(y - 5, x)) + load(rows, _at(y + 5, x))) + (sides[0] + sides[1])
+        rise, near = fma(ring + (diagonal[0] + diagonal[1]), -1 / 8, value), _one_off(before, value, after)
+        beside = maximum(
+            maximum(near[0], near[1]), maximum(load(rows, _at(y - 1, x)), load(rows, _at(y + 1, x)))
         )
-        ring += (load(rows, above - 4) + load(rows, above + 4)) + (
-            load(rows, below - 4) + load(rows, below + 4)
-        )
-        value = load(rows, own)
-        rise = fma(ring, -1 / 8, value)
-        beside = maximum(load(rows, own - 1), load(rows, own + 1))
-        beside = maximum(beside, maximum(load(rows, _at(y - 1, x)), load(rows, _at(y + 1, x))))
         lanes = lane_bits(where(value >= beside, rise, 0) > least)
+        before, value, corners_before, corners = value, after, corners, corners_after
         if lanes:
             store(rows, 0, rise)
         while lanes:
             lane = trailing_zeros(lanes)
             lanes &= lanes - 1
             h = peek(rows, lane)
-            most = peek(rows, own + lane) - h + uneven + share * h
+            most = peek(rows, own + x + lane) - h + uneven + share * h
             if 8 <= x + lane < length - 8 and _is_point(rows, y, x + lane, most):
                 found[count, 0], found[count, 1], found[count, 2], found[count, 3] = z, y, left + x + lane, h
                 count += 1

@@ -19,7 +19,7 @@ Window = tuple[range, ...]
 
 _TILE_VALUES = 2**22  # pixels times samples; 16 MB in float32
 _JOINT_TILE_VALUES = 2**24  # with hundreds of bands or frames, or tiles would be mostly halo
-_CACHED_VALUES = 2**19
+_CACHED_VALUES = 2**21
 _LEAST_TILE_VALUES = 2**16
 
 
