@@ -84,15 +84,18 @@ def _seconds(bench: Bench, source: Path, name: str) -> float:
 
 def speed(bench: Bench, cases: dict[str, str] = CASES) -> Iterator[str]:
     """Each format to Zarr and to its own kind, beside the same pixels from Zarr to Zarr."""
-    for name, axes in cases.items():
-        jobs = {"zarr": (_source(bench, f"{axes}.zarr", axes), "out.zarr")}
-        jobs |= {target: (_source(bench, name, axes), target) for target in _targets(name)}
-        runs = {key: functools.partial(_seconds, bench, *job) for key, job in jobs.items()}
+    for axes in dict.fromkeys(cases.values()):
+        baseline = (f"{axes}.zarr", "out.zarr")
+        jobs = [(name, target) for name in cases if cases[name] == axes for target in _targets(name)]
+        runs = {
+            (name, target): functools.partial(_seconds, bench, _source(bench, name, axes), target)
+            for name, target in (baseline, *jobs)
+        }
         seconds = in_turns(runs, bench.repeats)
-        for target in _targets(name):
-            ratio = seconds["zarr"] / seconds[target]
+        for name, target in jobs:
+            ratio = seconds[baseline] / seconds[name, target]
             yield (
-                f"{name} to {target}, {bench.gigapixels:g} GP: {seconds[target]:.1f} s, "
+                f"{name} to {target}, {bench.gigapixels:g} GP: {seconds[name, target]:.1f} s, "
                 f"{ratio:.2f} of the speed from Zarr {verdict(ratio >= 0.5, 0.5)}"
             )
 

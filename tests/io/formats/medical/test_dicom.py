@@ -78,7 +78,7 @@ def test_the_command_makes_a_folder_of_a_folder_and_replaces_only_its_own(tmp_pa
 
 def test_nifti_gets_the_geometry_and_the_physical_values(tmp_path):
     source = series(tmp_path / "in", volume := values((4, 8, 10), "int16"), RescaleIntercept=-1024)
-    convert(source, tmp_path / "out.nii")
+    assert "affine" not in convert(source, tmp_path / "out.nii")
     written = nibabel.load(tmp_path / "out.nii")
     np.testing.assert_array_equal(written.get_fdata(), volume.T - 1024.0)
     # Column 4 and row 2 of slice 3 lie 7.5 mm to the right, 13 mm to the back and 19 mm towards the head.

@@ -10,6 +10,7 @@ import numpy as np
 
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, make_image
+from tiledenoise.io.formats.medical import affine
 from tiledenoise.io.formats.medical.dicom import geometry
 from tiledenoise.io.formats.medical.dicom.frames import PIXEL_TAGS, File, Frame, Frames, discreet, parse
 from tiledenoise.io.formats.medical.dicom.geometry import Fields, Place
@@ -97,7 +98,7 @@ def _image(path: str, name: str, members: Sequence[tuple[Frame, Place]], notes: 
         photometric="rgb" if "S" in axes else "miniswhite" if inverted else "minisblack",
         scale=1.0 if pixels.physical else first.scale,
         offset=0.0 if pixels.physical else first.offset,
-        vendor={"NIfTI affine": json.dumps(stacking.affine)} if stacking.affine else {},
+        vendor=affine.as_vendor(stacking.affine),
         native={"dicom": pixels},
     )
     padding = None if pixels.physical else first.padding

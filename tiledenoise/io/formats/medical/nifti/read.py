@@ -8,6 +8,7 @@ import numpy as np
 from nibabel import nifti1, nifti2
 
 from tiledenoise.io.dataset import Dataset, Metadata, Step, make_image
+from tiledenoise.io.formats.medical import affine
 from tiledenoise.io.limits import check_image
 from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels import gzipped
@@ -73,17 +74,13 @@ def _metadata(header: Any, axes: str) -> Metadata:
     scale, offset = (float(header[key]) for key in ("scl_slope", "scl_inter"))
     scaled = scale != 0 and np.isfinite(scale) and "S" not in axes
     located = header["sform_code"] or header["qform_code"]
-    affine = (
-        header.get_best_affine() * [*[[METRES[units["X"]] / METRES["millimeter"]]] * 3, [1]]
-        if located
-        else None
-    )
+    to_millimetres = np.diag([METRES[units["X"]] / METRES["millimeter"]] * 3 + [1])
     return Metadata(
         steps={a: Step(size, units[a]) for a, size in sizes.items() if a in axes and 0 < size < np.inf},
         photometric="rgb" if "S" in axes else "",
         scale=scale if scaled else 1.0,
         offset=offset if scaled and np.isfinite(offset) else 0.0,
-        vendor={"NIfTI affine": json.dumps(affine.tolist())} if affine is not None else {},
+        vendor=affine.as_vendor(to_millimetres @ header.get_best_affine() if located else None),
         native={"nifti": header, "NIfTI extensions": not all(map(is_record, header.extensions))},
     )
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel import nifti1, nifti2
 
+from tiledenoise.io.formats.medical import affine
 from tiledenoise.io.formats.medical.nifti.read import AXES, COMMENT, is_record
 from tiledenoise.io.metadata.units import METRES, SECONDS
 from tiledenoise.io.pixels import gzipped
@@ -68,10 +69,10 @@ class NiftiWriter(Writer):
         steps = [step if (step := meta.steps.get(axis)) and step.size else None for axis in "XYZT"]
         sizes = [abs(s.size) * METRES.get(s.unit, 1e-3) / 1e-3 if s else 1.0 for s in steps[:3]]
         # A DICOM series knows where it lies, and a NIfTI file that went through another format still does.
-        stated = meta.vendor.get("NIfTI affine") if set(self.image.sizes) >= set("XY") else None
-        affine = np.array(json.loads(stated)) if stated else np.diag([*sizes, 1])
-        header.set_sform(affine, "scanner" if stated else "aligned")
-        header.set_qform(affine, "scanner" if stated else "aligned")
+        stated = affine.from_vendor(meta.vendor)
+        place = (np.diag([*sizes, 1]), "aligned") if stated is None else (stated, "scanner")
+        header.set_sform(*place)
+        header.set_qform(*place)
         if time := steps[3]:
             header["pixdim"][4] = time.size * SECONDS.get(time.unit, 1)
         known = steps[0] and steps[0].unit in METRES
