@@ -2,7 +2,8 @@
 
 Wherever such an image has any colour, it alternates from pixel to pixel: as a chessboard if green differs
 from the mean of red and blue, and along both rows and columns if red differs from blue. So its spectrum has
-peaks at exactly half a cycle per pixel, where that of any other picture is lowest.
+peaks at exactly half a cycle per pixel, where that of any other picture is lowest. A drawn pattern can have
+such a peak too, but its pixels are more like their neighbours than like those two away.
 """
 
 import math
@@ -52,7 +53,16 @@ def votes(part: Part) -> np.ndarray:
         power = np.abs(_WAVES @ patches @ _WAVES.T) ** 2 / spread[:, None, None]
         nearby = np.array([power[:, 2:, 2:].mean(axis=(1, 2)), power[:, 2, 0], power[:, 0, 2]])
         ratios = np.array([power[:, 1, 1], power[:, 1, 0], power[:, 0, 1]]) / (nearby + 1e-4)
-        return ((ratios[0] > _PEAK) | (ratios[1:].min(axis=0) > _PEAK))[spread > 0]
+        found = (ratios[0] > _PEAK) | (ratios[1:].min(axis=0) > _PEAK)
+        if found.any():
+            found &= _steps(patches, 2) < 1.1 * _steps(patches, 1)
+    return found[spread > 0]
+
+
+def _steps(patches: np.ndarray, apart: int) -> np.ndarray:
+    """The mean difference between pixels this far apart, along Y and X together."""
+    down, across = patches[:, apart:] - patches[:, :-apart], patches[..., apart:] - patches[..., :-apart]
+    return np.abs(down).mean(axis=(1, 2)) + np.abs(across).mean(axis=(1, 2))
 
 
 def verdict(blocks: Sequence[np.ndarray]) -> bool:
