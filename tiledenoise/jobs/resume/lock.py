@@ -91,17 +91,18 @@ def _lease(path: str, target: str, task: str, kernel: str) -> Iterator[Callable[
     """`kernel` names the one whose lock is held as well, if any."""
     token = uuid.uuid4().hex
     owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": token, "task": task, "kernel": kernel}
-    released = threading.Event()
+    released, access = threading.Event(), threading.RLock()  # Windows cannot read a file as it is replaced.
 
     def content() -> bytes:
         return json.dumps({"format": 1, **owner, "renewed": time.time()}).encode()
 
     def is_ours() -> bool:
-        return _holder(path).get("token") == token
+        with access:
+            return _holder(path).get("token") == token
 
     def renew() -> None:
         while not released.wait(LEASE_SECONDS / 8):
-            with suppress(OSError):
+            with suppress(OSError), access:
                 if is_ours():
                     storage.write_bytes(path, content())
 
