@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import re
 import statistics
 from argparse import Namespace
 from collections.abc import Iterator
@@ -13,11 +14,25 @@ import tifffile
 from PIL import Image
 
 import tiledenoise as td
-from benchmarks.harness import make_parser, medians, show, verdict
+from benchmarks.harness import at_least, make_parser, medians, show, verdict
 from benchmarks.standard import SIGMA, data, load, photograph, psnr, set12, with_noise
 
 BARBARA = {10: 32.53, 20: 27.95, 30: 25.15, 40: 24.09, 50: 23.35, 80: 22.03}
 PHOTONS = (2, 5, 10, 20, 50, 100, 200)
+MARGINS = {
+    **dict.fromkeys(("mosaic", "vignette", "frames", "coil"), 0.5),
+    **{"scan_lines": 0.7, "stripes": 1.2, "enlarged": 1.5, "speckle_1": 0.2, "speckle_4": 0.2},
+    **{"real_ct": 0.2, "bayer": 0.3, "real_oct": 0.4, "z_correlated": 0},
+}
+"""How far below the informed score `collaborative` may be, in dB."""
+NLM_MARGIN = 1.5
+FIRST_RELEASE = {
+    "microscopy": {"nlm": 32.61, "collaborative": 32.93},
+    "camera": {"nlm": 36.55, "collaborative": 37.00},
+    "other cameras": {"nlm": 0, "collaborative": 0},
+}
+"""Mean dB of release 0.1.0 on the same pairs."""
+CAMERA_GAINS = {"nlm": 0.5, "collaborative": 0.7}
 
 
 def read(path: Path) -> np.ndarray:
@@ -26,6 +41,44 @@ def read(path: Path) -> np.ndarray:
 
 def score(clean: np.ndarray, noisy: np.ndarray, method: str, **options: Any) -> float:
     return td.metrics.psnr(clean, td.denoise(noisy, method, dtype="float32", **options), data_range=255)
+
+
+def fields(settings: Namespace) -> Iterator[str]:
+    """Noise that is uneven, striped, speckled or correlated, beside a filter that is told the truth."""
+    with data("fields", "cases.tsv").open() as table:
+        cases = {row["case"]: row for row in csv.DictReader(table, delimiter="\t")}
+    for name, margin in MARGINS.items():
+        with np.load(data("fields", f"{name}.npz")) as pair:
+            noisy, clean = (pair[key].astype(np.float32) for key in ("noisy", "clean"))
+        informed, scores = float(cases[name]["informed_db"]), []
+        for method in settings.methods:
+            result = td.denoise(noisy, method, axes=cases[name]["axes"])
+            db = td.metrics.psnr(clean, result, data_range=float(np.ptp(clean)))
+            target = {"collaborative": informed - margin, "nlm": informed - margin - NLM_MARGIN}.get(method)
+            scores.append(f"{method} {db:.2f} {at_least(db, target and round(target, 2))}")
+        yield f"{name}: informed {informed:.2f} dB; " + "; ".join(scores)
+
+
+def cameras(settings: Namespace) -> Iterator[str]:
+    """Every other PolyU scene: those that were not looked at while the estimator was made."""
+    scenes: dict[str, list[Path]] = {}
+    for path in sorted(data("realnoise", "polyu_more").glob("*_noisy.jpg")):
+        scenes.setdefault(scene := re.sub(r"_+\d+_noisy", "", path.stem), []).append(path)
+        if any(data("realnoise", "polyu").glob(f"{scene}_*")):
+            del scenes[scene]
+    paths = [path for name in list(scenes)[1::2] for path in scenes[name]]
+    pairs = [(read(path.with_name(path.name.replace("_noisy", "_clean"))), read(path)) for path in paths]
+    models = [td.estimate_noise(noisy) for _, noisy in pairs]
+    shares = [
+        np.sqrt(np.mean(np.square(model.sigma))) / np.std(noisy - clean.astype(float))
+        for (clean, noisy), model in zip(pairs, models, strict=True)
+    ]
+    lowest = round(min(shares), 2)
+    yield f"level over the truth, {len(pairs)} pairs: {lowest} to {max(shares):.2f} {at_least(lowest, 0.6)}"
+    for method in settings.methods:
+        db = np.mean([score(*pair, method, noise=model) for pair, model in zip(pairs, models, strict=True)])
+        gain = db - FIRST_RELEASE["other cameras"].get(method, np.nan)
+        yield f"{method}: {db:.2f} dB, {gain:+.2f} on 0.1.0 {at_least(gain, CAMERA_GAINS.get(method))}"
 
 
 def real(settings: Namespace) -> Iterator[str]:
@@ -42,7 +95,8 @@ def real(settings: Namespace) -> Iterator[str]:
     for method in settings.methods:
         for kind, rows in pairs.items():
             ours, theirs = np.mean([(score(clean, noisy, method), db) for clean, noisy, db in rows], axis=0)
-            yield f"{method}, {kind} ({len(rows)} pairs): {ours:.2f} dB; tuned scikit-image {theirs:.2f} dB"
+            scores = f"{ours:.2f} dB {at_least(ours, FIRST_RELEASE[kind].get(method))}"
+            yield f"{method}, {kind} ({len(rows)} pairs): {scores}; tuned scikit-image {theirs:.2f} dB"
 
 
 def white(settings: Namespace) -> Iterator[str]:
@@ -81,6 +135,35 @@ def photons(settings: Namespace) -> Iterator[str]:
             yield f"{method}, {name}: " + ", ".join(f"{n}: {error:+.2%}" for n, error in errors)
 
 
+def sums(settings: Namespace) -> Iterator[str]:
+    """The sum of an integer result over that of the input, at a few photons per pixel."""
+    scene = load("boat512")
+    for method in settings.methods:
+        errors = {}
+        for mean in (0.004, 0.03, 0.1, 0.5):
+            counts = np.random.default_rng(0).poisson(scene * mean / scene.mean()).astype(np.uint16)
+            errors[mean] = td.denoise(counts, method).sum() / counts.sum() - 1
+        listed = ", ".join(f"{mean}: {error:+.1%}" for mean, error in errors.items())
+        yield f"{method}: {listed} {verdict(max(map(abs, errors.values())) <= 0.03, '3%')}"
+
+
+def spots(settings: Namespace) -> Iterator[str]:
+    """The flux that spots of 5 and 10 standard deviations keep, within 4 pixels of their centres."""
+    with np.load(data("failing", "spots.npz")) as stored:
+        noisy, listed = stored["noisy"].astype(np.float32), stored["spots"]
+    y, x = np.indices(noisy.shape)
+
+    def flux(image: np.ndarray, places: np.ndarray) -> float:
+        distances = [np.hypot(y - row, x - column) for row, column, _ in places]
+        return sum((image[each <= 4] - image[(each > 6) & (each <= 9)].mean()).sum() for each in distances)
+
+    for method in settings.methods:
+        result = td.denoise(noisy, method)
+        for size, true, target in zip((5, 10), np.unique(listed[:, 2]), (0.85, 0.93), strict=False):
+            kept = flux(result, places := listed[listed[:, 2] == true]) / flux(noisy, places)
+            yield f"{method}, {size} sigma: {kept:.0%} {verdict(kept >= target, f'{target:.0%}')}"
+
+
 def auto(_: Namespace) -> Iterator[str]:
     """snlm on Barbara with the paper's settings, fixed and chosen by SURE, beside the paper's Table V."""
     truth = load("barbara512")
@@ -93,15 +176,28 @@ def auto(_: Namespace) -> Iterator[str]:
 
 
 def speed(settings: Namespace) -> Iterator[str]:
-    """nlm on 16 megapixels of white noise and one thread, blind and with sigma given."""
-    run = functools.partial(td.denoise, with_noise(photograph(4096)), workers=1)
-    blind, given = medians({"blind": run, "given": lambda: run(sigma=SIGMA)}, settings.repeats).values()
-    share = given / blind
-    yield f"blind {blind:.3f} s, given {given:.3f} s: {share:.0%} {verdict(share >= 0.7, '70%')}"
+    """Blind nlm on 16 million values and one thread, as a share of its speed on white noise of given sigma."""
+    rng, grey = np.random.default_rng(0), photograph(4096)
+    colour = photograph(2365)[..., None] * np.float32([1, 0.9, 0.8])
+    grain = rng.standard_normal((2366, 2366, 3), np.float32) + rng.standard_normal((2366, 2366, 1), np.float32)
+    grain = grain[1:, 1:] + grain[:-1, 1:] + grain[1:, :-1] + grain[:-1, :-1]
+    even = with_noise(grey)
+    images = {
+        "white": (even, 0.9),
+        "photon": (rng.poisson(grey / 2).astype(np.float32), 0.65),
+        "camera": (colour + grain * np.sqrt(1 + colour / 40), 0.4),
+        "uneven": (grey + (even - grey) * np.linspace(0.2, 1, 4096, dtype=np.float32), 0.5),
+    }
+    calls = {name: functools.partial(td.denoise, image, workers=1) for name, (image, _) in images.items()}
+    seconds = medians({"given": functools.partial(calls["white"], sigma=SIGMA), **calls}, settings.repeats)
+    for name, (image, target) in images.items():
+        share = seconds["given"] / seconds[name] * image.size / even.size
+        found = td.estimate_noise(image).channels[0].kind
+        yield f"{name} ({found}): {seconds[name]:.3f} s, {share:.0%} {verdict(share >= target, f'{target:.0%}')}"
 
 
 if __name__ == "__main__":
-    parser = make_parser(__doc__, [real, white, clean, photons, auto, speed])
+    parser = make_parser(__doc__, [fields, cameras, real, white, clean, spots, sums, photons, auto, speed])
     parser.add_argument("--methods", nargs="+", default=["nlm", "collaborative"])
     arguments = parser.parse_args()
     show(arguments.parts, arguments)

@@ -46,6 +46,14 @@ class Speckle(NamedTuple):
     amplitude: bool
     """Whether pixels are the square roots of intensities."""
 
+    @classmethod
+    def with_share(cls, zero: float, share: float, amplitude: bool) -> "Speckle":
+        """The speckle whose `share` this is, as near as may be."""
+        looks = np.geomspace(1e6, 0.1, 200)
+        shares = [cls(zero, count, amplitude).share for count in looks]
+        count = math.exp(np.interp(math.log(share), np.log(shares), np.log(looks)))
+        return cls(zero, min(max(count, 0.1), 1e6), amplitude)
+
     @property
     def share(self) -> float:
         """A pixel's standard deviation over its mean."""

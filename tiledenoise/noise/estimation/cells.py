@@ -10,6 +10,8 @@ from typing import Self
 import numpy as np
 
 SIZE = 4
+POLYNOMIALS = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]]) / np.sqrt([[4], [20]] * 2)
+"""Orthonormal, of degree 0 to 3."""
 _FLAT_MARGIN = {3: 1.35, 2: 3.0}
 """By the number of bands: a signal's cells have two coefficients, so their energy scatters more."""
 _FEWEST_FLAT = 24
@@ -28,22 +30,29 @@ def bands(ndim: int) -> list[list[tuple[int, int]]]:
     ]
 
 
-def _transform(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
-    """The coefficients of orthonormal polynomials of degree 0 to 3."""
+def _transform(lines: list[np.ndarray], out: np.ndarray) -> np.ndarray:
+    """The coefficients of `POLYNOMIALS`, along the first axis of `out`."""
+    a, b, c, d = lines
     outer, inner, wide, narrow = a + d, b + c, d - a, c - b
-    odd = np.float32(20**-0.5)
-    return [(outer + inner) / 2, (3 * wide + narrow) * odd, (outer - inner) / 2, (wide - 3 * narrow) * odd]
+    odd = 20**-0.5
+    np.multiply(outer + inner, 0.5, out=out[0])
+    np.multiply(3 * wide + narrow, odd, out=out[1])
+    np.multiply(outer - inner, 0.5, out=out[2])
+    np.multiply(wide - 3 * narrow, odd, out=out[3])
+    return out
 
 
-def coefficients(blocks: np.ndarray, ndim: int) -> dict[tuple[int, int], np.ndarray]:
-    """For each pair of degrees, its coefficient in every cell of (..., Y, X) blocks."""
+def coefficients(blocks: np.ndarray, ndim: int = 2) -> np.ndarray:
+    """Those of every cell of (..., Y, X) blocks, with the degrees along Y and X as two new first axes."""
     height, width = (n // SIZE * SIZE for n in blocks.shape[-2:])
-    rows = [blocks] if ndim == 1 else _transform(*(blocks[..., k:height:SIZE, :] for k in range(SIZE)))
-    return {
-        (i, j): plane
-        for i, row in enumerate(rows)
-        for j, plane in enumerate(_transform(*(row[..., k:width:SIZE] for k in range(SIZE))))
-    }
+    rows = blocks[None]
+    if ndim > 1:
+        lines = [blocks[..., k:height:SIZE, :] for k in range(SIZE)]
+        rows = _transform(lines, np.empty((SIZE, *lines[0].shape), blocks.dtype))
+    out = np.empty((len(rows), SIZE, *rows.shape[1:-1], width // SIZE), blocks.dtype)
+    for row, parts in zip(rows, out, strict=True):
+        _transform([row[..., k:width:SIZE] for k in range(SIZE)], parts)
+    return out
 
 
 def around(values: np.ndarray, ndim: int) -> np.ndarray:
@@ -73,9 +82,17 @@ def spikes(energy: np.ndarray, usable: np.ndarray, ndim: int) -> np.ndarray:
     return counted & (count * (logs - np.log(_SPIKE)) > around(logs, ndim))
 
 
-def energies(parts: dict[tuple[int, int], np.ndarray], ndim: int) -> np.ndarray:
+def energies(parts: np.ndarray, ndim: int) -> np.ndarray:
     """The mean squared coefficient in each band, along a new first axis."""
     return np.array([sum(parts[key] ** 2 for key in band) / len(band) for band in bands(ndim)])
+
+
+def busyness(energy: np.ndarray, usable: np.ndarray, ndim: int) -> np.ndarray:
+    """The mean energy of each cell's usable neighbours."""
+    count = around(usable.astype(np.float32), ndim)
+    total = np.where(count > 0, around(np.where(usable, energy, 0), ndim), 1e30)
+    # The fewer its neighbours, the likelier a cell is to look flat by chance.
+    return total / np.maximum(count, 1) * (1.4 - count / 20)
 
 
 @dataclass(frozen=True)
@@ -89,11 +106,7 @@ class Cells:
 
     @classmethod
     def of(cls, energy: np.ndarray, usable: np.ndarray, ndim: int) -> Self:
-        own = np.where(usable, energy.mean(axis=0), 0)
-        count = around(usable.astype(np.float32), ndim)
-        # The fewer its neighbours, the likelier a cell is to look flat by chance.
-        busyness = np.where(count > 0, around(own, ndim), 1e30) / np.maximum(count, 1) * (1.4 - count / 20)
-        return cls(energy[:, usable], busyness[usable])
+        return cls(energy[:, usable], busyness(energy.mean(axis=0), usable, ndim)[usable])
 
     def __len__(self) -> int:
         return len(self.busyness)

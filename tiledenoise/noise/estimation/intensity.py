@@ -1,18 +1,21 @@
-"""The noise's variance against intensity: a constant, a straight line, or a free curve."""
+"""The noise's variance against intensity: a constant, a straight line, a square, or a free curve."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from tiledenoise.noise.estimation.cells import Cells
+from tiledenoise.noise.estimation.cells import Cells, around
+
+if TYPE_CHECKING:
+    from tiledenoise.noise.estimation.sample import Sample
 
 WHITE_RISE = 1.8
 """White noise on texture has at most this much more power in the coarsest band than in the finest."""
-_LEAK = 0.35
 _SYSTEMATIC_ERROR = 0.12
 _LINE_PENALTY, _FREE_PENALTY = 0.15, 0.4
 """How much better than a constant each must fit."""
+_LEAST_ELASTICITY = 0.3
 _KNOTS, _FREE_RANGE = 6, (1 / 6, 2.5)
 _MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
 
@@ -23,19 +26,34 @@ class Curve:
 
     places: np.ndarray
     variances: np.ndarray
+    squared: bool = False
+    """Whether the standard deviation, not the variance, follows the line. It is 0 at the first point."""
 
     @classmethod
     def constant(cls, variance: float) -> Self:
         return cls(np.zeros(1), np.array([variance], np.float64))
 
     @property
-    def counts(self) -> bool:
+    def steep(self) -> bool:
         """Whether it is a line that rises from next to nothing, as for photons."""
         return len(self.places) == 2 and bool(self.variances[0] < self.variances[1] / 8)
 
     def __call__(self, intensity: np.ndarray) -> np.ndarray:
         """The variance, kept above 0."""
+        if len(self.places) == 1:
+            return np.full(intensity.shape, self.variances[0])
+        intensity = np.nan_to_num(intensity)
+        if self.squared:
+            above = (intensity - self.places[0]) / (self.places[1] - self.places[0])
+            return self.variances[1] * np.maximum(above, 1e-3) ** 2
         return np.maximum(np.interp(intensity, self.places, self.variances), self.variances.max() / 1000)
+
+    def times(self, factor: float) -> Self:
+        return replace(self, variances=self.variances * factor)
+
+    def resembles(self, other: Self) -> bool:
+        """Whether the two differ by a factor at most."""
+        return self is other or len(self.places) == len(other.places) == 1
 
 
 @dataclass(frozen=True)
@@ -60,9 +78,9 @@ class Bins:
         if white and levels.shape[1] == 2:
             variance = np.minimum(levels.mean(axis=1), 1.2 * levels[:, 1])
         elif white:
-            # Texture fades towards the finest band, so the coarsest's excess tells how much is left.
-            fine = (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
-            variance = np.maximum(fine - _LEAK * (levels[:, 0] - fine), fine / 2)
+            # Texture fades towards the finest band, so that counts for more where the coarsest has an excess.
+            pooled = (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
+            variance = pooled + np.clip(slopes - 1.1, 0, 1) * np.minimum(levels[:, 2] - pooled, 0)
         else:
             flat = [group[cells[group].flat(0.2)] for group in groups]
             variance = np.array([cells[index].level().mean() for index in flat])
@@ -145,3 +163,66 @@ def fit(bins: Bins, lowest: float) -> Curve:
     if len(bins.variance) >= 6:
         choices.append((_free_curve(bins, level), _FREE_PENALTY))
     return min(choices, key=lambda choice: bins.cost(choice[0](bins.intensity)) + choice[1])[0]
+
+
+def square(sample: "Sample", tries: int = 24) -> Curve:
+    """The best curve for speckle. No signal lies at the lowest pixel, or some way below it."""
+    bins = sample.bins
+    assert bins is not None
+    choices = []
+    for depth in np.append(0, np.geomspace(0.02, 20, tries)) * np.sqrt(bins.variance[0]):
+        heights = np.maximum(bins.intensity - (sample.lowest - depth), 1e-9)
+        share = max(_quantile(bins.variance / heights**2, bins.weight, 0.45), 1e-12)
+        places = sample.lowest - depth + np.array([0, heights[len(heights) // 2]])
+        choices.append(Curve(places, share * (places - places[0]) ** 2, squared=True))
+    return min(choices, key=lambda curve: bins.cost(curve(bins.intensity)))
+
+
+def _elasticity(sample: "Sample") -> tuple[float, float, float]:
+    """The power of the intensity that variance follows between neighbouring cells: 1 for photons.
+
+    Also the intensity from which that is counted, and a typical one. A level that varies by place is the
+    same in neighbours, and so has no part in it.
+    """
+    usable, energy = sample.usable, sample.energy[1:].mean(axis=0)
+    ranked = np.sort(sample.means[usable])
+    low = ranked[0] - 0.5 * np.sqrt(np.sort(energy[usable])[len(ranked) // 10])
+    count = np.maximum(around(usable.astype(np.float32), 2), 1)
+    logs = (np.log(np.where(usable, np.maximum(each, 1e-6), 1)) for each in (sample.means - low, energy))
+    x, y = ((each - around(each, 2) / count)[usable] for each in logs)
+    x = np.clip(x, -1, 1)
+    return float((x * y).sum() / ((x * x).sum() + 1)), float(low), float(ranked[len(ranked) // 2])
+
+
+def within_windows(sample: "Sample") -> Curve:
+    """The curve for noise whose level also varies by place: a constant or a line, of any scale."""
+    power, low, typical = _elasticity(sample)
+    if power < _LEAST_ELASTICITY or typical <= low:
+        return Curve.constant(1)
+    places, power = np.array([low, sample.means[sample.usable].max() + typical - low]), min(power, 0.9)
+    return Curve(places, 1 - power + power * (places - low) / (typical - low))
+
+
+def signs(sample: "Sample", variances: np.ndarray) -> np.ndarray:
+    """Numbers without units that tell how the noise depends on intensity, given the model's `variances`."""
+    bins = sample.bins
+    assert bins is not None
+    constant = np.full_like(bins.variance, _quantile(bins.variance, bins.weight, 0.45))
+    costs = [bins.cost(each) for each in (constant, sample.curve(bins.intensity), square(sample, 3)(bins.intensity))]
+    logs = np.log(np.maximum(bins.variance / constant, 1e-4))
+    heights = np.log(np.maximum(bins.intensity - sample.lowest, 1e-4) / np.sqrt(constant))
+    ranks = np.linspace(0, len(logs) - 1, 4)
+    fitted = np.log(variances[:: len(variances) // 2000 + 1])
+    return np.array(
+        [
+            *costs,
+            2 * (costs[2] - costs[1]),
+            *np.interp(ranks, np.arange(len(logs)), logs),
+            *np.interp(ranks, np.arange(len(logs)), heights) / 2,
+            fitted.std(),
+            len(sample.curve.places) == 2,
+            bins.white,
+            _elasticity(sample)[0],
+            *sample.skews,
+        ]
+    )

@@ -1,15 +1,13 @@
 """One colour sample's blocks: which cells can speak for its noise, and the curve of their finest scale."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from tiledenoise.noise.estimation import cells, intensity
+from tiledenoise.noise.estimation import cells, counts, intensity, place
 from tiledenoise.noise.estimation.cells import Cells
 from tiledenoise.noise.estimation.intensity import Bins, Curve
 
@@ -26,69 +24,120 @@ class Sample:
     blocks: np.ndarray
     centre: float
     unit: float
+    ndim: int
     usable: np.ndarray
     """For each cell, whether it is whole, and neither blank nor saturated."""
     means: np.ndarray
-    """Of the usable cells."""
+    energy: np.ndarray
+    """(bands, N, y, x)"""
     curve: Curve
-    refit: Callable[[], Curve] | None = None
-    """Gives the curve for white noise, if `curve` is that for correlated noise."""
+    lowest: float = 0.0
+    clipped: np.ndarray | None = None
+    """For each cell, whether it is near pixels that were cut off at the lowest value."""
+    bins: Bins | None = None
+    """None if there is no more to learn than `curve`."""
+    counts: bool = False
 
     @classmethod
     def of(cls, values: np.ndarray, ndim: int) -> Self:
         """From float (N, Y, X) blocks with NaN where pixels are missing."""
-        centre, unit = _centre_and_unit(values)
+        centre, unit = centre_and_unit(values)
         with np.errstate(over="ignore"):
             blocks = ((values - centre) / unit).astype(np.float32, copy=False)
         np.clip(blocks, -_LARGEST, _LARGEST, out=blocks)
-        parts = cells.coefficients(blocks, ndim)
-        energy, means = cells.energies(parts, ndim), parts[0, 0] / 2**ndim
+        means, energy = _cells(blocks, ndim)
         present = np.isfinite(means)
 
         def plain(variance: float) -> Any:
-            return cls(blocks, centre, unit, np.zeros_like(present), np.zeros(1), Curve.constant(variance))
+            return cls(blocks, centre, unit, ndim, present, means, energy, Curve.constant(variance))
 
         count = present.sum()
         if count < (_FEWEST_CELLS if ndim > 1 and 10 * count > present.size else _FEWEST_SCATTERED):
             return plain(_rough(blocks))
         lowest, highest = (float(end.reduce(blocks, axis=None)) for end in (np.fmin, np.fmax))
+        if photon := counts.photon(blocks, lowest):
+            places = np.array([lowest, highest + photon])
+            return replace(plain(0), curve=Curve(places, photon * (places - lowest)), counts=True)
         usable = _unsaturated(_live(present, energy, ndim), _piled_up(blocks, highest, ndim), ndim)
         usable &= ~cells.spikes(energy, usable, ndim)
         if usable.sum() < _FEWEST_CELLS:
             return plain(0)
 
         clipped = cells.near(_piled_up(blocks, lowest, ndim), ndim)
-        binned = functools.partial(Bins.of, Cells.of(energy, usable, ndim), means[usable], clipped[usable])
-        bins = binned()
-        refit = None if bins.white else lambda: intensity.fit(binned(white=True), lowest)
-        sample = cls(blocks, centre, unit, usable, means[usable], intensity.fit(bins, lowest), refit)
-        if not bins.white and not ((blocks > lowest) & (blocks < highest)).any():
-            return plain(0)  # a pattern in two tones
+        sample = replace(plain(0), usable=usable, lowest=lowest, clipped=clipped)._fitted()
+        white = sample.bins.white
+        if not sample.curve.variances.any() or not (white or ((blocks > lowest) & (blocks < highest)).any()):
+            return plain(0)  # nothing, or a pattern in two tones
         # Clipping and scarce photons make pixels alike too, so those cells cannot show whether this is print.
         if (usable & ~clipped).sum() >= max(usable.sum() // 20, _FEWEST_CELLS):
             usable = usable & ~clipped
-        elif bins.white:
+        elif white:
             return sample
         most = _most_plausible(blocks, usable, sample.curve(means[usable]), ndim)
-        return sample if most is None or (most and sample.curve.counts) else plain(most)
+        return sample if most is None or (most and sample.curve.steep) else plain(most)
 
-    def as_white(self) -> Self:
-        if self.refit is None:
-            return self
+    def _fitted(self, white: bool | None = None) -> Self:
+        assert self.clipped is not None
+        found = Cells.of(self.energy, self.usable, self.ndim)
+        bins = Bins.of(found, self.means[self.usable], self.clipped[self.usable], white)
+        return replace(self, bins=bins, curve=intensity.fit(bins, self.lowest))
+
+    def variance(self, curve: Curve) -> float:
+        """The curve's mean over the image."""
+        return float(curve(self.means[self.usable] if self.usable.any() else np.zeros(1)).mean())
+
+    @property
+    def size(self) -> float:
+        """A typical distance from the centre."""
+        means = self.means[self.usable]
+        return float(np.median(np.abs(means[:: len(means) // 2000 + 1]))) if means.size else 0.0
+
+    def white_curve(self) -> Curve:
+        """The curve, given that the noise is white."""
+        if self.bins is None or self.bins.white:
+            return self.curve
         # White noise is only part of what the first curve took in, so a higher one has been fitted to edges.
-        lower = min(self.refit(), self.curve, key=lambda curve: curve(self.means).mean())
-        return dataclasses.replace(self, curve=lower, refit=None)
+        curve = min(self._fitted(white=True).curve, self.curve, key=self.variance)
+        return curve if curve.variances.any() else self.curve
+
+    def without_stripes(self, rows: bool, columns: bool) -> Self:
+        blocks = place.without_stripes(self.blocks) if rows else self.blocks
+        if columns:
+            blocks = np.ascontiguousarray(place.without_stripes(blocks.swapaxes(1, 2)).swapaxes(1, 2))
+        means, energy = _cells(blocks, self.ndim)
+        sample = replace(self, blocks=blocks, means=means, energy=energy)._fitted()
+        return sample if sample.curve.variances.any() else self
+
+    @functools.cached_property
+    def skews(self) -> tuple[float, float]:
+        """The skewness of pixels within their cells: as it is, and beside that of speckle in intensity."""
+        pixels = _some_cells(self.blocks, self.usable, self.ndim).reshape(cells.SIZE**self.ndim, -1)
+        means, spreads = pixels.mean(axis=0), pixels.std(axis=0) + 1e-9
+        skew = float((((pixels - means) / spreads) ** 3).mean())
+        share = float(np.median(spreads / (means - self.lowest + 1e-9)))
+        return 3 * skew, skew / (share + 0.05)
+
+
+def _cells(blocks: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's mean, and its energy in each band."""
+    parts = cells.coefficients(blocks, ndim)
+    return parts[0, 0] / 2**ndim, cells.energies(parts, ndim)
+
+
+def _some_cells(blocks: np.ndarray, chosen: np.ndarray, ndim: int) -> np.ndarray:
+    """The pixels of up to 2000 of the chosen cells, as (Y, X, cell)."""
+    rows, places = cells.SIZE if ndim > 1 else 1, np.flatnonzero(chosen)
+    block, y, x = np.unravel_index(places[:: len(places) // 2000 + 1], chosen.shape)
+    return blocks[
+        block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]
+    ]
 
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
     """A lower variance, if too many neighbours are alike for those fitted, as in dense print."""
-    rows = cells.SIZE if ndim > 1 else 1
-    block, y, x = np.argwhere(chosen)[:: chosen.sum() // 2000 + 1].T
-    pixels = blocks[
-        block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]
-    ]
+    pixels = _some_cells(blocks, chosen, ndim)
     # Each place in the cell on its own, since interpolation leaves some without a bend.
-    bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, len(x)) for axis in (0, 1)[-ndim:]]))
+    bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, pixels.shape[2]) for axis in (0, 1)[-ndim:]]))
     sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
     steps = np.diff(np.unique(pixels))
     quantum = float(steps.min()) if steps.size else 0.0
@@ -99,7 +148,7 @@ def _quartile(values: np.ndarray) -> float:
     return float(np.partition(values, len(values) // 4)[len(values) // 4])
 
 
-def _centre_and_unit(values: np.ndarray) -> tuple[float, float]:
+def centre_and_unit(values: np.ndarray) -> tuple[float, float]:
     """A typical value and a typical difference."""
     for some in (values.ravel()[:: values.size // 2000 | 1], values):
         some = some[np.isfinite(some)].astype(np.float64)

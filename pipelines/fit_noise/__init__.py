@@ -1,0 +1,1 @@
+"""Fitting the noise estimator's regression on simulated images."""

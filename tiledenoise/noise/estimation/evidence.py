@@ -1,0 +1,164 @@
+"""What the sample blocks say of the noise, weighed by a small regression.
+
+Texture and correlated noise cannot be told apart by any one measure. So some 300 statistics, none of which
+depends on the image's units, go into a network of two hidden layers. It says which parts of the model the
+image has, and how much of each band's power is noise. `pipelines/fit_noise` fits it on simulated images.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import Self
+
+import numpy as np
+
+from tiledenoise.noise.estimation import bands, cells, intensity, place
+from tiledenoise.noise.estimation.bands import GROUPS, SQUARE_VIEWS, TURNED, VIEWS, Bands
+from tiledenoise.noise.estimation.sample import Sample
+
+PARTS = ("correlated", "dependent", "uneven", "speckle", "amplitude", "rows", "columns")
+_BAND_COUNT = len(VIEWS) * cells.SIZE**2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The statistics of colour samples that are measured together."""
+
+    usable: np.ndarray
+    variances: np.ndarray
+    """(S, N, y, x): each cell's variance by the model so far. Bands are relative to it."""
+    bands: Bands
+    stripes: np.ndarray
+    """(S, 2): the variance of offsets in rows and in columns."""
+    stripe_signs: np.ndarray
+    """(2, signs): for rows and for columns."""
+    signs: np.ndarray
+    """Of a level that varies by intensity or by place, and of a grating."""
+
+    @classmethod
+    def of(cls, group: Sequence[Sample], usable: np.ndarray, variances: np.ndarray, like: Self | None) -> Self:
+        """`like` is the evidence of the same samples at other variances, if that is at hand."""
+        blocks = np.array([np.nan_to_num(sample.blocks) for sample in group])
+        found = Bands.of(blocks, usable, variances)
+        if like is None:
+            lines = [[place.stripes(each) for each in (s.blocks, s.blocks.swapaxes(1, 2))] for s in group]
+            stripes = np.array([[variance for variance, _ in pair] for pair in lines])
+            stripe_signs = np.mean([[signs for _, signs in pair] for pair in lines], axis=0)
+        else:
+            stripes, stripe_signs = like.stripes, like.stripe_signs
+        signs = [
+            place.uneven_signs(found.finest, usable),
+            np.mean([intensity.signs(s, v[usable]) for s, v in zip(group, variances, strict=True)], axis=0),
+            _repeating(blocks[0], usable),
+            [min(np.log(usable.sum() / 4000) / 2, 0.5)],
+        ]
+        return cls(usable, variances, found, stripes, stripe_signs, np.concatenate(signs))
+
+    @functools.cached_property
+    def _grouped(self) -> np.ndarray:
+        return np.log(np.einsum("pvqij,gij->pvqg", np.exp(self.bands.power), GROUPS))
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The logarithms of which the regression gives the noise's share, laid out as `Verdict.of` reads."""
+        white = self._grouped[0, 0, 0, 2:].mean()
+        return np.concatenate([[white], self.bands.power[0, :, 0].ravel(), self._grouped[1, :SQUARE_VIEWS, 0].ravel()])
+
+    def features(self, turned: bool) -> np.ndarray:
+        """The regression's input, for the image as it is or with Y and X swapped."""
+        order, present, grouped = list(TURNED) if turned else slice(None), self.bands.present, self._grouped
+        own = self.bands.power[0, :, 0] - np.einsum("vg,gij->vij", grouped[0, :, 0], GROUPS > 0)
+        own = (own.swapaxes(1, 2) if turned else own)[order][:, GROUPS.any(axis=0)]
+        unit = grouped[0, 0, 0, 1:].mean()
+        used = grouped[:, :, 0]
+        planes = np.concatenate(
+            [
+                (used - unit) / 2,
+                np.diff(used, axis=2),
+                2 * (grouped[:, :, 1] - used),
+                grouped[:, :, 2] - used,
+                self.bands.scatter[:, :, 0],
+                self.bands.scatter[:, :, 1, 1::2],
+                np.ones((*present.shape, 1)),
+            ],
+            axis=2,
+        )
+        planes *= present[..., None]
+        typical = self.variances[:, self.usable].mean(axis=1, keepdims=True) * np.exp(unit)
+        lines = np.column_stack([self.stripe_signs, np.log(self.stripes / typical + 0.003).mean(axis=0) / 2])
+        parts = [own, planes[0, order], planes[1, :SQUARE_VIEWS], lines[:: -1 if turned else 1], self.signs]
+        return np.clip(np.concatenate([part.ravel() for part in parts]), -8, 8)
+
+
+def _repeating(blocks: np.ndarray, usable: np.ndarray) -> list[float]:
+    """At two scales, how far cells' curvature is correlated at a distance, as a grating's is."""
+    found, some = [], slice(None, None, -(-usable.size // 10_000))
+    for box in VIEWS[:2]:
+        parts = cells.coefficients(bands.pooled(blocks[some], box))
+        signs = np.sign(parts[0, 2] + parts[2, 0]) * (bands.pooled(usable[some].astype(np.uint8), box) > 0)
+        sums = [
+            abs(np.sum(lines[:, lag:] * lines[:, :-lag])) / max(np.count_nonzero(lines[:, lag:]), 300)
+            for lines in (signs, signs.swapaxes(1, 2))
+            for lag in range(3, 8)
+        ]
+        found.append(4 * max(sums))
+    return found
+
+
+def turned_outputs() -> np.ndarray:
+    """The order of the regression's outputs once Y and X are swapped."""
+    order = np.arange(len(PARTS) + 1 + _BAND_COUNT + SQUARE_VIEWS * len(GROUPS))
+    rows, first = PARTS.index("rows"), len(PARTS) + 1
+    order[rows : rows + 2] = rows + 1, rows
+    luminance = order[first : first + _BAND_COUNT].reshape(len(VIEWS), cells.SIZE, cells.SIZE)
+    luminance[...] = luminance[list(TURNED)].swapaxes(1, 2)
+    return order
+
+
+@dataclass(frozen=True)
+class Verdict:
+    parts: frozenset[str]
+    """Those of `PARTS` that the noise has."""
+    white: float
+    """The logarithm of its power, if it is white. This and the rest are relative to `Evidence.variances`."""
+    luminance: np.ndarray
+    """(view, 4, 4)"""
+    chrominance: np.ndarray
+    """(view, group)"""
+
+    @classmethod
+    def of(cls, outputs: np.ndarray, evidence: Evidence) -> Self:
+        """From the log odds of each part, followed by the logarithms of the noise's shares."""
+        logs = outputs[len(PARTS) :] + evidence.measured
+        return cls(
+            frozenset(part for part, odds in zip(PARTS, outputs, strict=False) if odds > 0),
+            float(logs[0]),
+            logs[1 : 1 + _BAND_COUNT].reshape(len(VIEWS), cells.SIZE, cells.SIZE),
+            logs[1 + _BAND_COUNT :].reshape(SQUARE_VIEWS, len(GROUPS)),
+        )
+
+
+@functools.cache
+def _weights() -> Mapping[str, np.ndarray]:
+    with resources.files(__package__).joinpath("weights.npz").open("rb") as file, np.load(file) as stored:
+        return {name: stored[name].astype(np.float64) for name in stored.files}
+
+
+def regress(features: np.ndarray, weights: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The outputs for rows of features."""
+
+    def layer(name: str, values: np.ndarray) -> np.ndarray:
+        return np.einsum("ni,oi->no", values, weights[f"{name}.weight"]) + weights[f"{name}.bias"]
+
+    def ramp(values: np.ndarray) -> np.ndarray:
+        return values * (1 + np.tanh(values / 2)) / 2
+
+    hidden = ramp(layer("first", features))
+    return layer("last", hidden + ramp(layer("second", hidden))) + layer("direct", features)
+
+
+def judge(evidence: Evidence) -> Verdict:
+    """The mean of the regression's answers for both orientations, so that neither axis is favoured."""
+    plain, turned = regress(np.array([evidence.features(False), evidence.features(True)]), _weights())
+    return Verdict.of((plain + turned[turned_outputs()]) / 2, evidence)
