@@ -179,7 +179,9 @@ def speed(settings: Namespace) -> Iterator[str]:
     """Blind nlm on 16 million values and one thread, as a share of its speed on white noise of given sigma."""
     rng, grey = np.random.default_rng(0), photograph(4096)
     colour = photograph(2365)[..., None] * np.float32([1, 0.9, 0.8])
-    grain = rng.standard_normal((2366, 2366, 3), np.float32) + rng.standard_normal((2366, 2366, 1), np.float32)
+    grain = rng.standard_normal((2366, 2366, 3), np.float32) + rng.standard_normal(
+        (2366, 2366, 1), np.float32
+    )
     grain = grain[1:, 1:] + grain[:-1, 1:] + grain[1:, :-1] + grain[:-1, :-1]
     even = with_noise(grey)
     images = {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pipelines.fit_noise import noises, regression, truth
+from pipelines.fit_noise import lookalikes, noises, regression, truth
 from tiledenoise.noise.estimation import evidence
 from tiledenoise.noise.estimation.evidence import PARTS
 
@@ -19,9 +19,10 @@ Row = tuple[int, str, np.ndarray, np.ndarray]
 
 def simulate(count: int) -> Iterator[Row]:
     for seed in range(count):
-        example = noises.example(seed)
-        for features, wanted in truth.answers(example):
-            yield seed, example.kind, features, wanted
+        for make in (noises.example, lookalikes.pattern, lookalikes.specimen)[: 1 if seed % 9 else 3]:
+            example = make(seed)
+            for features, wanted in truth.answers(example):
+                yield seed, example.kind, features, wanted
 
 
 def fit(rows: list[Row], epochs: int) -> dict[str, np.ndarray]:
@@ -39,15 +40,19 @@ def score(rows: list[Row], weights: dict[str, np.ndarray]) -> Iterator[str]:
         yield f"{part}: found in {found:.0%} of the images that have it, and in {false:.1%} of the others"
     errors = np.abs(outputs - wanted)[:, len(PARTS) :] / 2
     for kind in noises.KINDS:
-        used = errors[kinds == kind][:, :1] if kind in ("white", "clean", "speckle", "photons") else errors[kinds == kind][:, 1:]
+        used = (
+            errors[kinds == kind][:, :1]
+            if kind in ("white", "clean", "speckle", "photons")
+            else errors[kinds == kind][:, 1:]
+        )
         median, high = np.expm1(np.nanquantile(used, (0.5, 0.9)))
         yield f"{kind}: the level's error is {median:.1%} at the median, and under {high:.1%} in nine of ten"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=6000)
-    parser.add_argument("--epochs", type=int, default=120)
+    parser.add_argument("--images", type=int, default=9000)
+    parser.add_argument("--epochs", type=int, default=70)
     parser.add_argument("--output", type=Path, default=Path(evidence.__file__).with_name("weights.npz"))
     arguments = parser.parse_args()
     simulated = list(simulate(arguments.images))

@@ -49,15 +49,20 @@ def jpeg(planes: np.ndarray, quality: int, subsampling: int = 2) -> np.ndarray:
     return np.moveaxis(np.atleast_3d(np.array(Image.open(file), np.float32)), 2, 0)
 
 
-def photographed(rng: Random, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The picture that a camera makes of a scene, and the one that it would make without noise."""
+def photographed(
+    rng: Random, scene: np.ndarray, photons: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The picture that a camera makes of a scene, and the one that it would make without noise.
+
+    `photons` are those of a white pixel. By default there are few.
+    """
     y, x = np.indices(scene.shape[1:]) % 2
     masks = np.array([y + x == 0, y + x == 1, y + x == 2])
     balance = np.array([rng.uniform(1.2, 2.4), 1, rng.uniform(1.2, 2.4)], np.float32)[:, None, None]
     colour = np.eye(3) + rng.uniform(0, 0.9) * (np.eye(3) - 1 / 3)
     light = blurred((scene * between(rng, 0.6, 1.3)) ** 2.2, rng.uniform(0.4, 0.9))
     raw = (_mixed(np.linalg.inv(colour), light[None])[0] / balance * masks).sum(axis=0)
-    full = between(rng, 80, 5000)
+    full = photons or between(rng, 80, 5000)
     spread = np.sqrt(raw * full + between(rng, 0.3, 4) ** 2) / full
     mosaics = np.array([raw + spread * rng.standard_normal(raw.shape), raw], np.float32)
     both = _demosaiced(mosaics * (balance * masks).sum(axis=0), masks, rng.choice([0, 0.5, 1, 1]))
@@ -79,7 +84,10 @@ def photographed(rng: Random, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray
         both = _mixed(_TO_YCC[:1], both)
     if rng.random() < 0.35:
         return np.rint(both[0]), both[1]
-    quality, subsampling = int(rng.choice([rng.uniform(68, 85), rng.uniform(68, 98)])), int(rng.choice([0, 1, 2, 2, 2]))
+    quality, subsampling = (
+        int(rng.choice([rng.uniform(68, 85), rng.uniform(68, 98)])),
+        int(rng.choice([0, 1, 2, 2, 2])),
+    )
     top, left = rng.integers(0, 8, 2) * (rng.random() < 0.3)
     noisy, clean = (jpeg(each, quality, subsampling)[:, top:, left:] for each in both)
     return noisy, clean

@@ -40,7 +40,11 @@ def _projected(rng: Random, white: np.ndarray) -> np.ndarray:
 
     def gain(fy: np.ndarray, fx: np.ndarray) -> np.ndarray:
         squares = fy**2 + fx**2 + 1e-4
-        return squares ** (ramp / 2) * np.exp(-squares / limit**2) * np.sqrt((fy**2 * lean + fx**2 / lean + 1e-4) / squares)
+        return (
+            squares ** (ramp / 2)
+            * np.exp(-squares / limit**2)
+            * np.sqrt((fy**2 * lean + fx**2 / lean + 1e-4) / squares)
+        )
 
     return shaped(white, gain)
 
@@ -99,7 +103,10 @@ def _additive(rng: Random, clean: np.ndarray, kind: str) -> Example:
         noise -= clean
     else:
         noise = sigma * levels * grain
-    for part, shape in (("rows", (len(clean), clean.shape[1], 1)), ("columns", (len(clean), 1, clean.shape[2]))):
+    for part, shape in (
+        ("rows", (len(clean), clean.shape[1], 1)),
+        ("columns", (len(clean), 1, clean.shape[2])),
+    ):
         if rng.random() < 0.08:
             clean = clean + between(rng, 0.18, 2.5) * sigma * rng.standard_normal(shape)
             parts.add(part)
@@ -112,7 +119,9 @@ def _additive(rng: Random, clean: np.ndarray, kind: str) -> Example:
 
 def _photons(rng: Random, clean: np.ndarray) -> Example:
     """Few photons, each of a size that varies as in a photomultiplier, with what is below 0 cut off."""
-    clean = np.maximum(clean - np.quantile(clean[:, ::5, ::5], rng.uniform(0, 0.3)) * rng.random(), 1e-3) ** rng.uniform(1, 2)
+    clean = np.maximum(
+        clean - np.quantile(clean[:, ::5, ::5], rng.uniform(0, 0.3)) * rng.random(), 1e-3
+    ) ** rng.uniform(1, 2)
     rates = np.minimum(clean / clean.mean(), 50) * between(rng, 0.1, 30)
     gain, steadiness = between(rng, 20, 70) / rates.mean(), between(rng, 1, 50)
     signal = rng.gamma(rng.poisson(rates) * steadiness, gain / steadiness)
@@ -142,7 +151,9 @@ def _speckled(rng: Random, clean: np.ndarray) -> Example:
     clean = (clean / clean.mean() + between(rng, 0.01, 0.3)) ** rng.uniform(1, 2)
     if rng.random() < 0.35:  # oversampled
         width, looks = rng.uniform(0.4, 1.2), min(round(looks), 4)
-        factors = (scenes.blurred(rng.standard_normal((2 * looks, *clean.shape), np.float32), width) ** 2).sum(axis=0)
+        factors = (
+            scenes.blurred(rng.standard_normal((2 * looks, *clean.shape), np.float32), width) ** 2
+        ).sum(axis=0)
     else:
         factors = rng.gamma(looks, 1, clean.shape)
     if (scale := rng.random()) < 0.2:  # in decibels, where the noise is additive and skewed
@@ -164,10 +175,20 @@ def _clean(rng: Random, clean: np.ndarray) -> Example:
     return Example("clean", np.rint(noisy) if storage < 0.8 else noisy, clean)
 
 
-KINDS = {"white": 22, "camera": 25, "clean": 14, "photons": 7, "speckle": 6, "streaks": 8, "smoothed": 6, "enlarged": 6, "projected": 6}
+KINDS = {
+    "white": 22,
+    "camera": 25,
+    "clean": 14,
+    "photons": 7,
+    "speckle": 6,
+    "streaks": 8,
+    "smoothed": 6,
+    "enlarged": 6,
+    "projected": 6,
+}
 
 
-def _blocks(planes: np.ndarray, side: int) -> np.ndarray:
+def in_blocks(planes: np.ndarray, side: int) -> np.ndarray:
     """(S, Y, X) planes cut into (S, N, Y, X) blocks, as a large image reaches the estimator."""
     rows, columns = (max(round(n / side), 1) for n in planes.shape[1:])
     height, width = planes.shape[1] // rows, planes.shape[2] // columns
@@ -196,5 +217,5 @@ def example(seed: int) -> Example:
         found = replace(found, image=np.where(holes, np.nan, found.image))
     levels = np.broadcast_to(found.levels, found.image.shape)
     side = 128 if size > 128 and rng.random() < 0.35 else size
-    image, clean, levels = (_blocks(each, side) for each in (found.image, found.clean, levels))
+    image, clean, levels = (in_blocks(each, side) for each in (found.image, found.clean, levels))
     return replace(found, image=image, clean=clean, levels=levels)

@@ -8,9 +8,11 @@ from torch.nn import functional
 from tiledenoise.noise.estimation.evidence import PARTS
 
 _WIDTH, _BATCH = 128, 128
-_CAUTION = {"uneven": 1.0, "speckle": 1.0, "rows": 1.0, "columns": 1.0}
+_CAUTION = {"uneven": 1.5, "speckle": 1.0, "rows": 1.0, "columns": 1.0}
 """Taken off the log odds of the parts that do more harm when wrongly found than when missed."""
-_JITTER = 0.12
+_TOO_LOW = 1.5
+"""Correlated noise that is read too low stays in the picture, which costs more than reading it too high."""
+_JITTER = 0.16
 """Noise on the inputs, in their standard deviations, so that no answer hangs on a detail of the simulator."""
 
 
@@ -29,23 +31,32 @@ class Regression(nn.Module):
 def _loss(outputs: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
     """Cross-entropy for the parts, and about the absolute error for the logarithms of the shares."""
     known, wanted, count = wanted.isfinite(), wanted.nan_to_num(), len(PARTS)
-    parts = functional.binary_cross_entropy_with_logits(outputs[:, :count], wanted[:, :count], reduction="none")
+    parts = functional.binary_cross_entropy_with_logits(
+        outputs[:, :count], wanted[:, :count], reduction="none"
+    )
     errors = functional.smooth_l1_loss(outputs[:, count:], wanted[:, count:], reduction="none", beta=0.05)
+    low = (outputs < wanted)[:, count + 1 :] & (wanted[:, :1] > 0)
     # The bands are used only for correlated noise, though the other images teach what texture is.
-    bands = (errors[:, 1:] * known[:, count + 1 :]).mean(dim=1) * (0.3 + wanted[:, 0])
+    bands = (errors[:, 1:] * torch.where(low, _TOO_LOW, 1) * known[:, count + 1 :]).mean(dim=1) * (
+        0.3 + wanted[:, 0]
+    )
     return ((parts * known[:, :count]).sum(dim=1) / 2 + 2 * errors[:, 0] * known[:, count] + 4 * bands).mean()
 
 
-def fit(features: np.ndarray, wanted: np.ndarray, epochs: int = 120) -> dict[str, np.ndarray]:
+def fit(features: np.ndarray, wanted: np.ndarray, epochs: int) -> dict[str, np.ndarray]:
     """Float16 weights for features as they are. `wanted` is NaN where an output does not count."""
     torch.manual_seed(0)
     torch.set_num_threads(1)
     mean, spread = features.mean(axis=0), features.std(axis=0) + 0.1
-    inputs, targets = (torch.tensor(each, dtype=torch.float32) for each in ((features - mean) / spread, wanted))
+    inputs, targets = (
+        torch.tensor(each, dtype=torch.float32) for each in ((features - mean) / spread, wanted)
+    )
     model = Regression(inputs.shape[1], targets.shape[1])
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.15, fused=True)
     batches = len(inputs) // _BATCH
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=epochs * batches, pct_start=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 4e-3, total_steps=epochs * batches, pct_start=0.1
+    )
     for _ in range(epochs):
         jittered = inputs + _JITTER * torch.rand(len(inputs), 1) * 2 * torch.randn_like(inputs)
         for rows in torch.randperm(len(inputs))[: batches * _BATCH].view(batches, -1):

@@ -58,7 +58,9 @@ def photograph(rng: Random, size: int) -> np.ndarray:
     source = _photograph(str(rng.choice(PHOTOGRAPHS.split())))
     scale = rng.uniform(0.35, 0.8)
     shape = (round(source.width * scale), round(source.height * scale))
-    planes = np.array([np.array(each.convert("F").resize(shape, Image.Resampling.LANCZOS)) for each in source.split()])
+    planes = np.array(
+        [np.array(each.convert("F").resize(shape, Image.Resampling.LANCZOS)) for each in source.split()]
+    )
     planes = np.pad(planes, [(0, 0), *((0, max(size - n, 0)) for n in planes.shape[1:])], "reflect")
     top, left = (rng.integers(n - size + 1) for n in planes.shape[1:])
     planes = planes[:, top : top + size, left : left + size] / 255
@@ -78,7 +80,9 @@ def shapes(rng: Random, size: int) -> np.ndarray:
             (draw.rectangle if kind < 0.35 else draw.ellipse)(box, number)
     labels = np.array(page)
     colours = rng.uniform(0.05, 0.9, count) * np.exp(rng.normal(0, between(rng, 0.03, 0.4), (3, count)))
-    rough = (rng.random(count) < rng.uniform(0.1, 1.3)) * np.exp(rng.normal(np.log(between(rng, 0.01, 0.3)), 0.7, count))
+    rough = (rng.random(count) < rng.uniform(0.1, 1.3)) * np.exp(
+        rng.normal(np.log(between(rng, 0.01, 0.3)), 0.7, count)
+    )
     table = np.vstack([colours, rough]).astype(np.float32)
     planes = sum(table[:, labels[i::2, j::2]] for i in (0, 1) for j in (0, 1)) / 4
     return planes[:3] * np.exp(np.tanh(planes[3] * _texture(rng, size)) + 0.15 * field(rng, size, 2.2))
@@ -87,7 +91,9 @@ def shapes(rng: Random, size: int) -> np.ndarray:
 def fur(rng: Random, size: int) -> np.ndarray:
     """Texture as fine as the pixels in some places, and little in others."""
     hairs = [field(rng, size, rng.uniform(0.4, 1.4), between(rng, 0.03, 0.25)) for _ in range(2)]
-    strengths = [1 + np.tanh(rng.uniform(0.7, 3) * (field(rng, size, 2.4, 0.01) - rng.uniform(-0.5, 1))) for _ in hairs]
+    strengths = [
+        1 + np.tanh(rng.uniform(0.7, 3) * (field(rng, size, 2.4, 0.01) - rng.uniform(-0.5, 1))) for _ in hairs
+    ]
     texture = between(rng, 0.02, 0.2) * (hairs[0] * strengths[0] + hairs[1] * strengths[1])
     return _coloured(rng, 0.5 * np.exp(np.tanh(texture) + 0.25 * field(rng, size, 2)))
 
@@ -96,7 +102,9 @@ def tissue(rng: Random, size: int) -> np.ndarray:
     """Two stains that absorb: soft texture everywhere, and nuclei."""
     fibres = np.logaddexp(0, rng.uniform(0.5, 2) * _texture(rng, size) + rng.uniform(-0.5, 1.5))
     blobs = field(rng, size, 4, between(rng, 0.03, 0.12))
-    nuclei = (1 + np.tanh(rng.uniform(1, 4) * (blobs - rng.uniform(0.5, 2)))) * (1 + 0.2 * _texture(rng, size))
+    nuclei = (1 + np.tanh(rng.uniform(1, 4) * (blobs - rng.uniform(0.5, 2)))) * (
+        1 + 0.2 * _texture(rng, size)
+    )
     stains = rng.uniform(0.1, 0.6, (2, 3, 1, 1)) * between(rng, 0.3, 1.2)
     return np.exp(-stains[0] * fibres - stains[1] * np.abs(nuclei))
 
@@ -105,11 +113,17 @@ def fluorescence(rng: Random, size: int) -> np.ndarray:
     """Filaments, spots and haze on a dark ground."""
     planes = []
     for _ in range(2):
-        ridges = np.exp(-((field(rng, size, rng.uniform(2, 4), between(rng, 0.01, 0.08)) * between(rng, 2, 12)) ** 2))
+        ridges = np.exp(
+            -((field(rng, size, rng.uniform(2, 4), between(rng, 0.01, 0.08)) * between(rng, 2, 12)) ** 2)
+        )
         spots = (rng.random((size, size)) < between(rng, 1e-4, 2e-2)) * rng.exponential(8, (size, size))
         body = 1 + np.tanh(3 * (field(rng, size, 2.5) - rng.uniform(-1.5, 1.2)))
-        glow = np.exp(0.4 * np.clip(_texture(rng, size), -5, 5)) * (rng.random() * ridges + rng.uniform(0.05, 0.5))
-        planes.append(blurred(body * (glow + rng.random() * spots), rng.uniform(0.6, 2)) + between(rng, 0.003, 0.2))
+        glow = np.exp(0.4 * np.clip(_texture(rng, size), -5, 5)) * (
+            rng.random() * ridges + rng.uniform(0.05, 0.5)
+        )
+        planes.append(
+            blurred(body * (glow + rng.random() * spots), rng.uniform(0.6, 2)) + between(rng, 0.003, 0.2)
+        )
     mixed = np.einsum("sk,kyx->syx", rng.random((3, 2)) ** 2 + 0.02, planes)
     return mixed / np.quantile(mixed[:, ::3, ::3], 0.998)
 
@@ -137,7 +151,9 @@ def ruled(rng: Random, size: int) -> np.ndarray:
 def density(rng: Random, size: int) -> np.ndarray:
     """A map that holds nothing above a limit of resolution, with atoms or lumps in it."""
     limit = between(rng, 0.08, 0.35)
-    atoms = (rng.random((size, size)) < between(rng, 0.003, 0.1)) * (field(rng, size, 3, 0.02) > rng.uniform(-1.5, 0.8))
+    atoms = (rng.random((size, size)) < between(rng, 0.003, 0.1)) * (
+        field(rng, size, 3, 0.02) > rng.uniform(-1.5, 0.8)
+    )
     decay = rng.uniform(0, 3)
     values = shaped(
         (atoms + between(rng, 0.01, 0.3) * field(rng, size, 1.5)).astype("f"),

@@ -16,7 +16,10 @@ _CORRELATED, _DEPENDENT = 1.45, 1.4
 
 
 def _depends_on_intensity(example: Example) -> bool:
-    squares, clean = (((example.image - example.clean) / example.levels)[0] ** 2).ravel(), example.clean[0].ravel()
+    squares, clean = (
+        (((example.image - example.clean) / example.levels)[0] ** 2).ravel(),
+        example.clean[0].ravel(),
+    )
     squares, clean = squares[np.isfinite(squares)], clean[np.isfinite(squares)]
     places = np.searchsorted(np.quantile(clean[::7], [0.1, 0.35, 0.65, 0.9]), clean)
     counts = np.bincount(places)
@@ -48,7 +51,9 @@ def answers(example: Example) -> list[tuple[np.ndarray, np.ndarray]]:
         logs = np.log([grouped[0, 0, 1:].mean(), *luminance.ravel(), *grouped[1, :SQUARE_VIEWS].ravel()])
         shares = np.maximum(logs - evidence.measured, np.log(_LEAST_SHARE))
         compared = [*grouped[:, 0].ravel(), power[0, 0, 0, 1:].mean(), power[0, 0, 1:, 0].mean()]
-        correlated = np.nanmax(compared) > (_CORRELATED + 8 / evidence.usable.sum() ** 0.5) * np.nanmin(compared)
+        correlated = np.nanmax(compared) > (_CORRELATED + 8 / evidence.usable.sum() ** 0.5) * np.nanmin(
+            compared
+        )
         if correlated and example.kind != "clean":
             parts.add("correlated")
         odds = np.array([1.0 if part in parts else -1.0 for part in PARTS])
@@ -68,7 +73,9 @@ def answers(example: Example) -> list[tuple[np.ndarray, np.ndarray]]:
             used[1 : len(PARTS)] = False
         else:
             settled.append(True)
-        rows.append((np.array([evidence.features(False), evidence.features(True)]), np.where(used, wanted, np.nan)))
+        rows.append(
+            (np.array([evidence.features(False), evidence.features(True)]), np.where(used, wanted, np.nan))
+        )
         return verdict
 
     settled: list[bool] = []

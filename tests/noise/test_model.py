@@ -84,3 +84,27 @@ def test_a_bad_file_is_refused_with_the_reason(tmp_path, text, words):
 def test_a_failed_save_names_the_target(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"noise\.json"):
         NoiseModel.white(1).save(tmp_path / "absent" / "noise.json")
+
+
+def test_speckle_has_the_stated_variance():
+    assert NoiseModel.speckle(4).variance(100) == pytest.approx(2500)
+    assert NoiseModel.speckle([4, 1], amplitude=True).variance(100, 1) == pytest.approx(1e4 * (4 / np.pi - 1))
+    with pytest.raises(ValueError, match="looks=0"):
+        NoiseModel.speckle(0)
+    with pytest.raises(TypeError, match="amplitude='yes'"):
+        NoiseModel.speckle(1, "yes")
+
+
+def test_a_model_is_saved_in_the_oldest_format_that_holds_it(tmp_path):
+    for model, version, keys in ((NoiseModel.white(2), 1, 4), (NoiseModel.speckle(2), 2, 5)):
+        model.save(tmp_path / "noise.json")
+        record = json.loads((tmp_path / "noise.json").read_text())
+        assert (record["version"], len(record["channels"][0])) == (version, keys)
+        assert NoiseModel.load(tmp_path / "noise.json") == model
+
+
+def test_limits_and_lines_are_named():
+    curve = json.dumps({"channels": [{"sigma": 1, "curve": [[k, 1] for k in range(300)]}]}).encode()
+    for text, words in ((curve, "at most 256"), (b" " * (2**24 + 1), "16 MiB"), (b"{\n\n,", "line 3")):
+        with pytest.raises(ValueError, match=words):
+            NoiseModel.parse(text, "noise.json")

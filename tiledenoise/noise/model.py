@@ -99,12 +99,13 @@ class ChannelNoise(BaseModel):
     @model_serializer(mode="wrap")
     def _without_unused_parts(self, dump: Any) -> dict[str, Any]:
         """A model that format 1 can hold is written in it."""
-        return {key: value for key, value in dump(self).items() if key in (*_FORMAT_1, *self._newer_parts)}
+        used = (*_FORMAT_1, *self._newer_parts)
+        return {key: value for key, value in dump(self).items() if key in used}
 
     @property
     def _newer_parts(self) -> list[str]:
-        fields = type(self).model_fields.items()
-        return [key for key, field in fields if key not in _FORMAT_1 and getattr(self, key) != field.default]
+        given = self.model_fields_set.difference(_FORMAT_1)
+        return [key for key in given if getattr(self, key) != type(self).model_fields[key].default]
 
     @field_validator("direction")
     @classmethod

@@ -175,3 +175,17 @@ def test_soft_texture_with_no_flat_area_is_kept(kind):
 def test_a_density_map_is_not_correlated_noise(data):
     density = mrcfile.read(data / "formats" / "mrc" / "EMD-3001.map")
     assert np.std(td.denoise(density) - density) < density.std() / 10
+
+
+@pytest.mark.parametrize("sigma", [4, 20])
+def test_white_noise_in_a_textured_volume(sigma):
+    grain = correlated((24, 80, 80), 1, seed=1, axes=(0, 1, 2) * 4)
+    model = td.estimate_noise(100 + 80 * np.tanh(2 * grain) * (X[:80, :80] > 15) + white(grain.shape, sigma))
+    assert model.channels[0].kind == "white"
+    assert model.sigma == pytest.approx(sigma, rel=0.08)
+
+
+def test_masks_and_labels_are_not_counts():
+    blobs = correlated((200, 200), 1, axes=(0, 1) * 6)
+    for image in (blobs > 1, np.rint(np.maximum(4 * blobs, 0)), dense_print() < 128):
+        assert not td.estimate_noise(image.astype(np.uint8)).channels[0].counts

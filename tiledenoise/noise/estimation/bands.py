@@ -101,6 +101,9 @@ def _measure(energy: np.ndarray, grouped: np.ndarray, usable: np.ndarray) -> tup
     typical = [np.sort(total[each])[each.sum() // 2] for each in chosen]
     held = weights * np.minimum(_MOST_ENERGY * np.array(typical)[:, None] / total, 1)
     power = np.einsum("ijn,qn->qij", energy.reshape(cells.SIZE, cells.SIZE, -1), held)
-    grouped, both = grouped.reshape(len(GROUPS), -1), np.array([weights[0], usable.ravel() / np.float32(count)], "f")
+    grouped, both = (
+        grouped.reshape(len(GROUPS), -1),
+        np.array([weights[0], usable.ravel() / np.float32(count)], "f"),
+    )
     scatter = np.log(np.einsum("gn,qn->qg", grouped, both)) - np.einsum("gn,qn->qg", np.log(grouped), both)
     return np.log(power + LEAST_POWER), scatter

@@ -35,7 +35,9 @@ def estimate(sampler: "Sampler") -> NoiseModel:
         if used and (found := _gather(sampler, channel)):
             regions, blocks = zip(*found, strict=True)
             deep = _deep_blocks(sampler, regions)
-            for sample, noise in zip(used, estimate_channel(_stack(blocks, used), whole_numbers), strict=True):
+            for sample, noise in zip(
+                used, estimate_channel(_stack(blocks, used), whole_numbers), strict=True
+            ):
                 along_z = depth.along_z([block[sample] for block in deep]) if deep and noise.sigma else ()
                 entries[sample] = noise.model_copy(update={"along_z": along_z})
         noises += entries
@@ -75,7 +77,9 @@ def _gather(sampler: "Sampler", channel: int) -> list[tuple["Region", np.ndarray
         batches = -(-len(regions) // (4 * _BLOCKS))
         for first in range(batches):
             batch = regions[first::batches]
-            blocks += [pair for pair in zip(batch, sampler.map(_content, batch), strict=True) if pair[1] is not None]
+            blocks += [
+                pair for pair in zip(batch, sampler.map(_content, batch), strict=True) if pair[1] is not None
+            ]
             if len(blocks) >= _BLOCKS // 3:
                 return blocks[:: -(-len(blocks) // _BLOCKS)]
     return blocks

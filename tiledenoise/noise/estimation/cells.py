@@ -10,7 +10,9 @@ from typing import Self
 import numpy as np
 
 SIZE = 4
-POLYNOMIALS = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]]) / np.sqrt([[4], [20]] * 2)
+POLYNOMIALS = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]]) / np.sqrt(
+    [[4], [20]] * 2
+)
 """Orthonormal, of degree 0 to 3."""
 _FLAT_MARGIN = {3: 1.35, 2: 3.0}
 """By the number of bands: a signal's cells have two coefficients, so their energy scatters more."""

@@ -74,7 +74,9 @@ def _in_image(group: list[Sample], judge: Judge) -> list[_Found]:
     """Each part that the evidence shows is taken out, and what is left is measured again."""
     usable = np.logical_and.reduce([sample.usable for sample in group])
 
-    def measure(curves: list[Curve], levels: np.ndarray | float = 1, like: Evidence | None = None) -> Evidence:
+    def measure(
+        curves: list[Curve], levels: np.ndarray | float = 1, like: Evidence | None = None
+    ) -> Evidence:
         variances = np.array([curve(sample.means) for sample, curve in zip(group, curves, strict=True)])
         return Evidence.of(group, usable, (variances * levels).astype(np.float32), like)
 
@@ -94,7 +96,9 @@ def _in_image(group: list[Sample], judge: Judge) -> list[_Found]:
         curves, evidence = chosen, measure(chosen, like=evidence)
         verdict = verdict if uneven else judge(evidence)
     if uneven:
-        evidence = measure(curves, place.local_variances(evidence.bands.finest[2:].mean(axis=0), usable), evidence)
+        evidence = measure(
+            curves, place.local_variances(evidence.bands.finest[2:].mean(axis=0), usable), evidence
+        )
         verdict = judge(evidence)
 
     total, shared = _spectrum(verdict, evidence, len(group))
@@ -114,7 +118,9 @@ def _curve(sample: Sample, parts: frozenset[str]) -> Curve:
     if "uneven" in parts:
         return intensity.within_windows(sample)
     if "dependent" not in parts:
-        return sample.curve if len(sample.curve.places) == 1 else Curve.constant(sample.variance(sample.curve))
+        return (
+            sample.curve if len(sample.curve.places) == 1 else Curve.constant(sample.variance(sample.curve))
+        )
     return sample.curve if "correlated" in parts else sample.white_curve()
 
 

@@ -37,7 +37,9 @@ class Evidence:
     """Of a level that varies by intensity or by place, and of a grating."""
 
     @classmethod
-    def of(cls, group: Sequence[Sample], usable: np.ndarray, variances: np.ndarray, like: Self | None) -> Self:
+    def of(
+        cls, group: Sequence[Sample], usable: np.ndarray, variances: np.ndarray, like: Self | None
+    ) -> Self:
         """`like` is the evidence of the same samples at other variances, if that is at hand."""
         blocks = np.array([np.nan_to_num(sample.blocks) for sample in group])
         found = Bands.of(blocks, usable, variances)
@@ -63,7 +65,9 @@ class Evidence:
     def measured(self) -> np.ndarray:
         """The logarithms of which the regression gives the noise's share, laid out as `Verdict.of` reads."""
         white = self._grouped[0, 0, 0, 2:].mean()
-        return np.concatenate([[white], self.bands.power[0, :, 0].ravel(), self._grouped[1, :SQUARE_VIEWS, 0].ravel()])
+        return np.concatenate(
+            [[white], self.bands.power[0, :, 0].ravel(), self._grouped[1, :SQUARE_VIEWS, 0].ravel()]
+        )
 
     def features(self, turned: bool) -> np.ndarray:
         """The regression's input, for the image as it is or with Y and X swapped."""
@@ -140,16 +144,16 @@ class Verdict:
 
 
 @functools.cache
-def _weights() -> Mapping[str, np.ndarray]:
+def weights() -> Mapping[str, np.ndarray]:
     with resources.files(__package__).joinpath("weights.npz").open("rb") as file, np.load(file) as stored:
         return {name: stored[name].astype(np.float64) for name in stored.files}
 
 
-def regress(features: np.ndarray, weights: Mapping[str, np.ndarray]) -> np.ndarray:
+def regress(features: np.ndarray, fitted: Mapping[str, np.ndarray]) -> np.ndarray:
     """The outputs for rows of features."""
 
     def layer(name: str, values: np.ndarray) -> np.ndarray:
-        return np.einsum("ni,oi->no", values, weights[f"{name}.weight"]) + weights[f"{name}.bias"]
+        return np.einsum("ni,oi->no", values, fitted[f"{name}.weight"]) + fitted[f"{name}.bias"]
 
     def ramp(values: np.ndarray) -> np.ndarray:
         return values * (1 + np.tanh(values / 2)) / 2
@@ -160,5 +164,5 @@ def regress(features: np.ndarray, weights: Mapping[str, np.ndarray]) -> np.ndarr
 
 def judge(evidence: Evidence) -> Verdict:
     """The mean of the regression's answers for both orientations, so that neither axis is favoured."""
-    plain, turned = regress(np.array([evidence.features(False), evidence.features(True)]), _weights())
+    plain, turned = regress(np.array([evidence.features(False), evidence.features(True)]), weights())
     return Verdict.of((plain + turned[turned_outputs()]) / 2, evidence)

@@ -208,7 +208,10 @@ def signs(sample: "Sample", variances: np.ndarray) -> np.ndarray:
     bins = sample.bins
     assert bins is not None
     constant = np.full_like(bins.variance, _quantile(bins.variance, bins.weight, 0.45))
-    costs = [bins.cost(each) for each in (constant, sample.curve(bins.intensity), square(sample, 3)(bins.intensity))]
+    costs = [
+        bins.cost(each)
+        for each in (constant, sample.curve(bins.intensity), square(sample, 3)(bins.intensity))
+    ]
     logs = np.log(np.maximum(bins.variance / constant, 1e-4))
     heights = np.log(np.maximum(bins.intensity - sample.lowest, 1e-4) / np.sqrt(constant))
     ranks = np.linspace(0, len(logs) - 1, 4)

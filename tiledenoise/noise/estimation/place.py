@@ -37,10 +37,14 @@ def uneven_signs(finest: np.ndarray, usable: np.ndarray) -> np.ndarray:
     logs = pooled(np.log(finest), box)[:, whole] / counts[whole]
     means = np.log(pooled(finest * usable, box)[:, whole] / counts[whole])
     order = np.argsort(logs[2] + logs[3], kind="stable")
-    traits = np.array([logs[2] + logs[3], logs[1] - logs[3], logs[0] - logs[3], (means - logs)[2:].sum(axis=0)])
+    traits = np.array(
+        [logs[2] + logs[3], logs[1] - logs[3], logs[0] - logs[3], (means - logs)[2:].sum(axis=0)]
+    )
     traits[0] = (traits[0] - traits[0].mean()) / 2
     cuts = (np.array([0, 0.06, 0.3, 0.7, 0.94, 1]) * len(order)).astype(int)
-    by_level = [traits[:, order[a : max(b, a + 1)]].mean(axis=1) for a, b in zip(cuts, cuts[1:], strict=False)]
+    by_level = [
+        traits[:, order[a : max(b, a + 1)]].mean(axis=1) for a, b in zip(cuts, cuts[1:], strict=False)
+    ]
     # The windows that are most nearly white hold the least texture.
     plain = traits[0, np.argsort(traits[1] + traits[2], kind="stable")[: max(len(order) // 3, 4)]]
     return np.array([*np.ravel(by_level), plain.std(), plain.mean()])
@@ -89,7 +93,9 @@ def stripes(blocks: np.ndarray) -> tuple[float, np.ndarray]:
     signs = np.sign(bends)
     lags = range(3, min(33, signs.shape[1] // 2))
     repeating = max((abs(np.mean(signs[:, lag:] * signs[:, :-lag])) for lag in lags), default=0)
-    ratios = np.array([shared[1] / apart[1], shared[0] / shared[1], shared[2] / shared[1], tail, min(signs.size / 500, 1)])
+    ratios = np.array(
+        [shared[1] / apart[1], shared[0] / shared[1], shared[2] / shared[1], tail, min(signs.size / 500, 1)]
+    )
     return max(shared[1] - apart[1], 0), np.array([*np.clip(np.log(ratios), -4, 6), 4 * repeating])
 
 

@@ -137,11 +137,14 @@ def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarra
     """A lower variance, if too many neighbours are alike for those fitted, as in dense print."""
     pixels = _some_cells(blocks, chosen, ndim)
     # Each place in the cell on its own, since interpolation leaves some without a bend.
-    bends = np.abs(np.concatenate([np.diff(pixels, 2, axis).reshape(-1, pixels.shape[2]) for axis in (0, 1)[-ndim:]]))
+    bends = np.abs(
+        np.concatenate([np.diff(pixels, 2, axis).reshape(-1, pixels.shape[2]) for axis in (0, 1)[-ndim:]])
+    )
     sigma = max(map(_quartile, bends)) / 0.319 / math.sqrt(6)
+    # Rounding and JPEG make neighbours alike too, in noise of a few steps.
     steps = np.diff(np.unique(pixels))
     quantum = float(steps.min()) if steps.size else 0.0
-    return sigma**2 if math.sqrt(_quartile(variances)) > 2.5 * (sigma + quantum) else None
+    return sigma**2 if math.sqrt(_quartile(variances)) > 2.5 * sigma + 10 * quantum else None
 
 
 def _quartile(values: np.ndarray) -> float:

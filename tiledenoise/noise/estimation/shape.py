@@ -15,7 +15,7 @@ from tiledenoise.noise.estimation.bands import GROUPS, SQUARE_VIEWS, VIEWS
 from tiledenoise.noise.model import KNOTS
 
 RADII = (1 / 64, *KNOTS[1:], 0.7)
-_BENDING, _RISING, _LEANING = 0.12, 0.25, 0.05
+_BENDING, _RISING, _LEANING = 0.15, 0.6, 0.08
 """Penalties: on bends, on a slope at the lowest frequencies, which cells cannot see, and on direction."""
 _LEAST_DIRECTION = 0.25
 """A direction whose logarithm scatters less than this, where the power is, is left out."""
@@ -51,7 +51,9 @@ def in_bands(power: np.ndarray) -> np.ndarray:
 def _penalty(directed: bool) -> np.ndarray:
     """The quadratic form that the fit adds to its squared errors."""
     count, knots = len(RADII), np.eye(len(KNOTS))
-    radial = np.vstack([_BENDING * np.diff(np.eye(count), 2, axis=0), _RISING * np.diff(np.eye(count), axis=0)[:2]])
+    radial = np.vstack(
+        [_BENDING * np.diff(np.eye(count), 2, axis=0), _RISING * np.diff(np.eye(count), axis=0)[:2]]
+    )
     if not directed:
         return radial.T @ radial
     line = np.vstack([_BENDING * np.diff(knots, 2, axis=0), _RISING * np.diff(knots, axis=0)[:1]])
@@ -62,7 +64,9 @@ def _penalty(directed: bool) -> np.ndarray:
     return form
 
 
-def _fit(wanted: np.ndarray, summing: np.ndarray, fixed: np.ndarray, directed: bool) -> tuple[np.ndarray, ...]:
+def _fit(
+    wanted: np.ndarray, summing: np.ndarray, fixed: np.ndarray, directed: bool
+) -> tuple[np.ndarray, ...]:
     """The knots' logarithms and the power on the grid, such that `summing` of its bands is exp(`wanted`)."""
     radial, hats, penalty = _radial_weights(), spectrum.knot_weights(), _penalty(directed)
     rows, columns = (
@@ -82,7 +86,9 @@ def _fit(wanted: np.ndarray, summing: np.ndarray, fixed: np.ndarray, directed: b
             slopes = np.hstack([slopes, both.transpose(0, 1, 3, 2, 4).reshape(len(slopes), -1)])
         slopes = summing @ slopes / found[:, None]
         gradient = slopes.T @ (wanted - np.log(found)) - penalty @ logs
-        logs += np.clip(np.linalg.solve(slopes.T @ slopes + penalty + 1e-3 * np.eye(len(logs)), gradient), -3, 3)
+        logs += np.clip(
+            np.linalg.solve(slopes.T @ slopes + penalty + 1e-3 * np.eye(len(logs)), gradient), -3, 3
+        )
     return logs, power
 
 
@@ -105,4 +111,8 @@ def fit(luminance: np.ndarray, chrominance: np.ndarray | None, present: np.ndarr
         summing = np.kron(np.eye(len(VIEWS))[seen], GROUPS.reshape(len(GROUPS), -1))
         logs, power = _fit(chrominance[seen[:SQUARE_VIEWS]].ravel(), summing, leaning, directed=False)
         planes.append((logs, power))
-    return np.exp([logs for logs, _ in planes]), np.array([each.mean() for _, each in planes]), np.exp(direction)
+    return (
+        np.exp([logs for logs, _ in planes]),
+        np.array([each.mean() for _, each in planes]),
+        np.exp(direction),
+    )

@@ -14,7 +14,9 @@ _EASING = 0.72
 """Smoothed noise levels off: its slope in one octave is less than this share of that in the finer one."""
 
 
-def line(blocks: np.ndarray, usable: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def line(
+    blocks: np.ndarray, usable: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Rising frequencies and the power at each, relative to the cells' `variances`. None for white noise."""
     levels = []
     for box in ((1, 2**scale) for scale in range(_SCALES)):

@@ -29,6 +29,8 @@ _HARM = 3
 """Correlated noise wants the patches and windows of white noise this many times as strong."""
 _EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.15
 """Its patch distances scatter more, so it wants more smoothing, and more still in a camera's chrominance."""
+_SKEWED, _EXTRA_IF_SKEWED = 10, 1.09
+"""From this level on, photon noise is skewed enough to want more smoothing too."""
 _LEAST_SHARE = 0.2
 _MID_GREY = 100
 _STREAKY = 1.4
@@ -56,11 +58,11 @@ def adapt(
     From the outside in, each wrapper takes away one way in which the noise differs from even, white noise.
     `finish` wraps the filter of all scales, whose tiles have noise of level 1 and `info.spectrum`.
     """
-    tables = _tables(noises, units)
+    correlated = any(noise.spectrum or noise.direction or noise.along_z for noise in noises)
+    tables = _tables(noises, units, 1 if correlated or info.level < _SKEWED else _EXTRA_IF_SKEWED)
     if speckle := next((noise.speckle for noise in noises if noise.speckle), None):
         info = replace(info, level=_nearest_level(_MID_GREY * speckle.share))
     heavy = bool(tables) and info.level >= _HEAVY and info.ndim == 2
-    correlated = any(noise.spectrum or noise.direction or noise.along_z for noise in noises)
     found = _for_correlated(tune, info, noises, heavy) if heavy or correlated else tune(info)
     if finish is not None:
         found = finish(found, replace(info, spectrum=Spectrum.of(noises, info.ndim) if correlated else None))
@@ -80,9 +82,11 @@ def adapt(
     return WithoutHotPixels(inner=found, ndim=info.ndim, tables=tables) if hot_pixels else found
 
 
-def _tables(noises: Sequence[ChannelNoise], units: Sequence[Stabiliser]) -> tuple[Table, ...]:
+def _tables(
+    noises: Sequence[ChannelNoise], units: Sequence[Stabiliser], extra: float = 1
+) -> tuple[Table, ...]:
     if any(noise.points for noise in noises):
-        return tuple(map(segments, noises, units))
+        return tuple(segments(noise, unit, extra) for noise, unit in zip(noises, units, strict=True))
     return ()
 
 

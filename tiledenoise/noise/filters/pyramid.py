@@ -4,22 +4,18 @@ from collections import Counter
 
 import numpy as np
 
+from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Filter, Triple, added, crop
-from tiledenoise.noise.filters.wrapper import Wrapper, along, in_plane, less, trimmed
+from tiledenoise.noise.filters.wrapper import Wrapper, in_plane, less, trimmed
 
 _COARSE_SHARE = np.float32(0.8)
 """How far the low frequencies move towards the coarse result. All the way would bring its artefacts too."""
 
 
-def _rescaled(tile: np.ndarray, luminance: float, chrominance: float) -> np.ndarray:
-    """The mean of the samples times one factor, and their differences from it times another."""
-    if len(tile) == 1:
-        return tile * np.float32(luminance)
-    common = sum(tile[1:], tile[0])
-    common *= np.float32((luminance - chrominance) / len(tile))
-    out = tile * np.float32(chrominance)
-    out += common
-    return out
+def _factors(samples: int, luminance: float, chrominance: float) -> tuple[np.float32, np.float32]:
+    """Those on the samples' sum and on each sample, which scale their mean and their differences from it."""
+    own = luminance if samples == 1 else chrominance
+    return np.float32((luminance - own) / samples), np.float32(own)
 
 
 class Balanced(Wrapper):
@@ -29,14 +25,19 @@ class Balanced(Wrapper):
     chrominance: float
 
     def prepared(self, tile: np.ndarray) -> np.ndarray:
-        return _rescaled(tile, 1 / self.luminance, 1 / self.chrominance)
+        out, spare = np.empty(tile.shape, np.float32), np.empty(tile.shape[3], np.float32)
+        factors = _factors(len(tile), 1 / self.luminance, 1 / self.chrominance)
+        kernels.pixels.scales.rescale(np.ascontiguousarray(tile), *factors, out, spare)
+        return out
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         balanced = self.prepared(tile)
-        change = self.inner(balanced, origin, tally)
-        change -= crop(balanced, self.halo)
-        out = _rescaled(change, self.luminance, self.chrominance)
-        out += crop(tile, self.halo)
+        out, spare = (
+            np.ascontiguousarray(self.inner(balanced, origin, tally)),
+            np.empty(tile.shape[3], np.float32),
+        )
+        factors = _factors(len(tile), self.luminance, self.chrominance)
+        kernels.pixels.scales.restore(np.ascontiguousarray(tile), balanced, out, self.halo, *factors, spare)
         return out
 
 
@@ -68,40 +69,31 @@ class Pyramid(Filter):
         halo, margin = self.halo, self._margin
         spare = less(halo, added(self.fine.halo, margin))
         fine = self.fine(trimmed(tile, spare), less(origin, margin), tally)
-        out = trimmed(fine, margin)
-
-        axes = [axis for axis in (2, 3) if margin[axis - 1]]
-        small, low = crop(tile, (halo[0] - self.coarse.halo[0], 0, 0)), fine
-        for axis in axes:
-            odd, reach = origin[axis - 1] % 2, self.coarse.halo[axis - 1]
-            count = (odd + out.shape[axis]) // 2 + 1
-            small = _halved(small, axis, halo[axis - 1] - odd - 2 * reach, count + 2 * reach)
-            low = _halved(low, axis, margin[axis - 1] - odd, count)
+        out = np.empty(crop(fine, margin).shape, np.float32)
+        odd = (origin[1] % 2 * (self.ndim > 1), origin[2] % 2)
+        counts = [(first + n) // 2 + 1 for first, n in zip(odd, out.shape[2:], strict=True)]
+        small = _halved(
+            crop(tile, (halo[0] - self.coarse.halo[0], 0, 0)), halo, odd, counts, self.coarse.halo
+        )
         change = self.coarse(small, (origin[0], origin[1] // 2, origin[2] // 2), tally)
-        change -= low
+        change -= _halved(fine, margin, odd, counts, (0, 0, 0))
         change *= _COARSE_SHARE
-        for axis in reversed(axes):
-            change = _doubled(change, axis, origin[axis - 1] % 2, out.shape[axis])
-        out += change
+        lines = np.empty((2, 2 * counts[1] + 2), np.float32)
+        kernels.pixels.scales.add_doubled(
+            _planes(fine), *margin[1:], _planes(change), odd, _planes(out), lines
+        )
         return out
 
 
-def _halved(tile: np.ndarray, axis: int, first: int, count: int) -> np.ndarray:
-    """`count` means with weights (1, 2, 1) / 4, around every other pixel from `first` on."""
-    before, middle, after = (
-        tile[along(axis, slice(k, k + 2 * count - 1, 2))] for k in range(first - 1, first + 2)
-    )
-    out = before + after
-    out *= np.float32(0.5)
-    out += middle
-    out *= np.float32(0.5)
+def _planes(tile: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(tile).reshape(-1, *tile.shape[2:])
+
+
+def _halved(
+    tile: np.ndarray, padding: Triple, odd: tuple[int, int], counts: list[int], reach: Triple
+) -> np.ndarray:
+    """A padded tile at half its size: `counts` pixels from the even one at its core's start, and `reach` more."""
+    top, left = (padding[k + 1] - odd[k] - 2 * reach[k + 1] for k in (0, 1))
+    out = np.empty((*tile.shape[:2], counts[0] + 2 * reach[1], counts[1] + 2 * reach[2]), np.float32)
+    kernels.pixels.scales.halve(_planes(tile), top, left, _planes(out), np.empty(tile.shape[3], np.float32))
     return out
-
-
-def _doubled(tile: np.ndarray, axis: int, first: int, count: int) -> np.ndarray:
-    """`count` pixels from `first` on, of the linear interpolation at twice the size."""
-    out = np.empty([2 * n - 1 if k == axis else n for k, n in enumerate(tile.shape)], np.float32)
-    out[along(axis, slice(0, None, 2))] = tile
-    between = tile[along(axis, slice(1, None))] + tile[along(axis, slice(-1))]
-    np.multiply(between, np.float32(0.5), out=out[along(axis, slice(1, None, 2))])
-    return out[along(axis, slice(first, first + count))]

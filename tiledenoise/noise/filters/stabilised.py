@@ -23,11 +23,14 @@ _LEAST_PHOTONS = 0.6
 Table = tuple[tuple[float, float, float, float], ...]
 
 
-def segments(noise: ChannelNoise, unit: Stabiliser) -> Table:
-    """The table that `kernels.pixels.curve` takes, for tiles in the units of `unit`."""
+def segments(noise: ChannelNoise, unit: Stabiliser, extra: float = 1) -> Table:
+    """The table that `kernels.pixels.curve` takes, for tiles in the units of `unit`.
+
+    It is for noise `extra` times as strong.
+    """
     curve = noise.points or ((unit.centre, noise.sigma), (unit.centre + noise.sigma, noise.sigma))
     places, levels = np.array(curve).T
-    places, variances = (places - unit.centre) / unit.sigma, (levels / unit.sigma) ** 2
+    places, variances = (places - unit.centre) / unit.sigma, (extra * levels / unit.sigma) ** 2
     slopes = np.diff(variances) / np.diff(places)
     least = max(_LEAST_PHOTONS * slopes[0] ** 2, 1e-6)
     if len(places) == 2 and slopes[0] > 0 and variances[0] < least:

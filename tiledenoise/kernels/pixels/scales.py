@@ -1,0 +1,102 @@
+"""Passes that filtering at several scales needs: halving, doubling, and weighing luminance against colour.
+
+Arrays are contiguous float32, and `top` and `left` say where in its planes a pass starts to read.
+"""
+
+import numpy as np
+
+from tiledenoise.kernels.vector.jit import kernel
+
+
+@kernel
+def halve(planes: np.ndarray, top: int, left: int, out: np.ndarray, line: np.ndarray) -> None:
+    """Means with weights (1, 2, 1) / 4 around every other pixel of (N, Y, X) planes. `line` is a spare row.
+
+    Planes of one row are halved along X alone.
+    """
+    reach, half = min(planes.shape[1] - 1, 1), np.float32(0.5)
+    for n in range(len(out)):
+        for i in range(out.shape[1]):
+            y, row = top + 2 * i, out[n, i]
+            a, b, c = (
+                planes[n, y - reach, left - 1 :],
+                planes[n, y, left - 1 :],
+                planes[n, y + reach, left - 1 :],
+            )
+            for x in range(2 * len(row) + 1):
+                line[x] = ((a[x] + c[x]) * half + b[x]) * half
+            for j in range(len(row)):
+                row[j] = ((line[2 * j] + line[2 * j + 2]) * half + line[2 * j + 1]) * half
+
+
+@kernel
+def add_doubled(
+    planes: np.ndarray,
+    top: int,
+    left: int,
+    small: np.ndarray,
+    odd: tuple[int, int],
+    out: np.ndarray,
+    lines: np.ndarray,
+) -> None:
+    """(N, Y, X) planes plus `small` at twice its size, less its first row or column where `odd` has a 1.
+
+    `lines` are two spare rows.
+    """
+    half, between, wide = np.float32(0.5), lines[0], lines[1]
+    for n in range(len(out)):
+        for y in range(out.shape[1]):
+            above, below = small[n, (y + odd[0]) // 2], small[n, (y + odd[0] + 1) // 2]
+            for j in range(len(above)):
+                between[j] = (above[j] + below[j]) * half
+            between[len(above)] = 0
+            for j in range(len(above)):
+                wide[2 * j], wide[2 * j + 1] = between[j], (between[j] + between[j + 1]) * half
+            row, source, change = out[n, y], planes[n, top + y, left:], wide[odd[1] :]
+            for x in range(len(row)):
+                row[x] = source[x] + change[x]
+
+
+@kernel
+def rescale(tile: np.ndarray, common: float, own: float, out: np.ndarray, total: np.ndarray) -> None:
+    """`own` times each sample of an (S, Z, Y, X) tile, plus `common` times their sum. `total` is a spare row."""
+    for z in range(tile.shape[1]):
+        for y in range(tile.shape[2]):
+            _sum_samples(tile, z, y, total)
+            for s in range(len(tile)):
+                row, source = out[s, z, y], tile[s, z, y]
+                for x in range(len(row)):
+                    row[x] = own * source[x] + common * total[x]
+
+
+@kernel
+def _sum_samples(tile: np.ndarray, z: int, y: int, total: np.ndarray) -> None:
+    total[:] = 0
+    for s in range(len(tile)):
+        source = tile[s, z, y]
+        for x in range(len(source)):
+            total[x] += source[x]
+
+
+@kernel
+def restore(
+    tile: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    halo: tuple[int, int, int],
+    common: float,
+    own: float,
+    total: np.ndarray,
+) -> None:
+    """Replace `after` by the tile plus the `rescale` of its change from `before`. Those two have a halo."""
+    for z in range(after.shape[1]):
+        for y in range(after.shape[2]):
+            for s in range(len(after)):
+                row, source = after[s, z, y], before[s, z + halo[0], y + halo[1], halo[2] :]
+                for x in range(len(row)):
+                    row[x] -= source[x]
+            _sum_samples(after, z, y, total)
+            for s in range(len(after)):
+                row, source = after[s, z, y], tile[s, z + halo[0], y + halo[1], halo[2] :]
+                for x in range(len(row)):
+                    row[x] = source[x] + (own * row[x] + common * total[x])
