@@ -60,7 +60,7 @@ def fields(settings: Namespace) -> Iterator[str]:
 
 
 def cameras(settings: Namespace) -> Iterator[str]:
-    """Every other PolyU scene: those that were not looked at while the estimator was made."""
+    """Every other PolyU scene: those on which no constant was chosen."""
     scenes: dict[str, list[Path]] = {}
     for path in sorted(data("realnoise", "polyu_more").glob("*_noisy.jpg")):
         scenes.setdefault(scene := re.sub(r"_+\d+_noisy", "", path.stem), []).append(path)
@@ -176,7 +176,7 @@ def auto(_: Namespace) -> Iterator[str]:
 
 
 def speed(settings: Namespace) -> Iterator[str]:
-    """Blind nlm on 16 million values and one thread, as a share of its speed on white noise of given sigma."""
+    """Blind nlm on 16 million values and one thread, as a share of its speed when given sigma."""
     rng, grey = np.random.default_rng(0), photograph(4096)
     colour = photograph(2365)[..., None] * np.float32([1, 0.9, 0.8])
     grain = rng.standard_normal((2366, 2366, 3), np.float32) + rng.standard_normal(
@@ -195,7 +195,8 @@ def speed(settings: Namespace) -> Iterator[str]:
     for name, (image, target) in images.items():
         share = seconds["given"] / seconds[name] * image.size / even.size
         found = td.estimate_noise(image).channels[0].kind
-        yield f"{name} ({found}): {seconds[name]:.3f} s, {share:.0%} {verdict(share >= target, f'{target:.0%}')}"
+        met = verdict(share >= target, f"{target:.0%}")
+        yield f"{name} ({found}): {seconds[name]:.3f} s, {share:.0%} {met}"
 
 
 if __name__ == "__main__":

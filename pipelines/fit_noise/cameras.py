@@ -1,4 +1,4 @@
-"""A camera's chain: mosaic, photons, demosaicing, colour, tone, its own noise reduction, sharpening and JPEG."""
+"""A camera's chain: mosaic, photons, demosaicing, tone, its own noise reduction, sharpening and JPEG."""
 
 import io
 
@@ -23,7 +23,7 @@ def _spread(planes: np.ndarray) -> np.ndarray:
 
 
 def _demosaiced(mosaics: np.ndarray, masks: np.ndarray, gradients: float) -> np.ndarray:
-    """Green from its neighbours and the curvature of the other colours, and those from their distance to it."""
+    """Green from its neighbours and the other colours' curvature, and those from their distance to it."""
     cross = np.zeros((1, 5, 5))
     cross[0, 2] = cross[0, :, 2] = np.array([-gradients, 2, 4 * gradients, 2, -gradients]) / 8
     green = np.where(masks[1], mosaics, ndimage.correlate(mosaics, cross, mode="mirror"))

@@ -23,7 +23,7 @@ def _grating(rng: Random, size: int) -> np.ndarray:
 
 
 def _crystal(rng: Random, size: int) -> np.ndarray:
-    """A section through a map of atoms, cut off at a limit of resolution, with the ripples that this leaves."""
+    """A section through a map of atoms, cut off at a limit of resolution, which leaves ripples."""
     limit, decay = between(rng, 0.1, 0.33), rng.uniform(0, 3)
     atoms = (rng.random((size, size)) < between(rng, 0.05, 1.5) * limit**2) * rng.exponential(1, (size, size))
     atoms += between(rng, 0.01, 0.3) * atoms.std() * rng.standard_normal(atoms.shape)

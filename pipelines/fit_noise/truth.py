@@ -12,7 +12,7 @@ from tiledenoise.noise.estimation.sample import centre_and_unit
 _LEAST_SHARE = 0.02
 """Noise that is less of a band's power than this might as well be none."""
 _CORRELATED, _DEPENDENT = 1.45, 1.4
-"""The ratios of variance, between bands and between intensities, from which the model should have the part."""
+"""The ratios of variance, between bands and between intensities, that call for the part."""
 
 
 def _depends_on_intensity(example: Example) -> bool:

@@ -59,7 +59,7 @@ def add_doubled(
 
 @kernel
 def rescale(tile: np.ndarray, common: float, own: float, out: np.ndarray, total: np.ndarray) -> None:
-    """`own` times each sample of an (S, Z, Y, X) tile, plus `common` times their sum. `total` is a spare row."""
+    """`own` times each sample of an (S, Z, Y, X) tile, plus `common` times their sum."""
     for z in range(tile.shape[1]):
         for y in range(tile.shape[2]):
             _sum_samples(tile, z, y, total)

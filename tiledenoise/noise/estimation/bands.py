@@ -72,7 +72,7 @@ class Bands:
     power: np.ndarray
     """(share, 4, 4): the mean energy of each coefficient."""
     scatter: np.ndarray
-    """(2, group): the mean energy over its geometric mean, in the calm cells and in all. Noise gives little."""
+    """(2, group): the mean energy over its geometric mean, in the calm cells and in all."""
     finest: np.ndarray
     """Not a logarithm: the energy of luminance in each group of each cell of the finest view."""
 

@@ -15,7 +15,8 @@ from tiledenoise.noise.spectrum import Spectrum, power_on_grid
 
 _MOST_COUPLED = 4
 """More samples than this are spectral bands, in which texture is shared and noise is not."""
-_FEWEST_CELLS = 100
+_FEWEST_CELLS, _NARROWEST = 100, 4
+"""With fewer cells in all, or across a block, there are too few scales to tell more than white noise."""
 _ROUNDING = 0.34  # rounding to whole numbers alone gives a standard deviation of 0.29
 _LEAST_ROUGHNESS = 0.02
 """The level by place is measured in the finest detail, which must hold this much of the noise."""
@@ -44,7 +45,8 @@ def estimate_channel(blocks: np.ndarray, whole_numbers: bool, judge: Judge = jud
     found = [_Found(sample.curve, sample.variance(sample.curve)) for sample in samples]
     open_ = [k for k, sample in enumerate(samples) if sample.bins is not None]
     for group in [open_] if ndim > 1 and 1 < len(open_) <= _MOST_COUPLED else [[k] for k in open_]:
-        if np.logical_and.reduce([samples[k].usable for k in group]).sum() < _FEWEST_CELLS:
+        usable = np.logical_and.reduce([samples[k].usable for k in group])
+        if usable.sum() < _FEWEST_CELLS or min(usable.shape[-ndim:]) < _NARROWEST:
             measured = [_as_white(samples[k]) for k in group]
         elif ndim == 1:
             measured = [_in_signal(samples[group[0]])]
@@ -90,6 +92,8 @@ def _in_image(group: list[Sample], judge: Judge) -> list[_Found]:
         verdict = judge(evidence := measure(curves))
 
     parts = verdict.parts
+    if "dependent" in parts and "correlated" not in parts and all(map(intensity.is_square, group)):
+        parts |= {"speckle"}
     uneven = "uneven" in parts and "speckle" not in parts
     chosen = [_curve(sample, parts) for sample in group]
     if not all(map(Curve.resembles, chosen, curves)):
@@ -130,9 +134,9 @@ def _rounded(value: float) -> float:
 
 
 def _spectrum(verdict: Verdict, evidence: Evidence, samples: int) -> tuple[float, ChannelNoise]:
-    """The variance over all scales, as a factor on the evidence's, and the spectrum that the samples share."""
+    """The variance over all scales, as a factor on the evidence's, and the samples' spectrum."""
     if "correlated" not in verdict.parts:
-        return math.exp(verdict.white), _NONE
+        return evidence.white_level(verdict.white), _NONE
     colour = verdict.chrominance if samples > 1 else None
     lines, variances, direction = shape.fit(verdict.luminance, colour, evidence.bands.present[0])
     total, power = ((each[0] + (samples - 1) * each[-1]) / samples for each in (variances, lines))

@@ -69,6 +69,18 @@ class Evidence:
             [[white], self.bands.power[0, :, 0].ravel(), self._grouped[1, :SQUARE_VIEWS, 0].ravel()]
         )
 
+    def white_level(self, judged: float) -> float:
+        """The power of white noise, from the regression's logarithm of it.
+
+        That is good to a few percent. Where most cells hold noise alone, their plain mean is better.
+        """
+        coarse, middle, fine = self._grouped[0, 0, -1, 1:]
+        plain = (5 * middle + 3 * fine) / 8
+        doubt = max(abs(plain - judged), coarse - fine)
+        level, others = np.exp(np.interp(doubt, (0.08, 0.16), (plain, judged))), len(self.variances) - 1
+        # That is luminance's. What chrominance lacks of it is shared by the samples, as texture is.
+        return float(level + others * min(level, np.exp(self._grouped[1, 0, 0, 2:].mean()))) / (1 + others)
+
     def features(self, turned: bool) -> np.ndarray:
         """The regression's input, for the image as it is or with Y and X swapped."""
         order, present, grouped = list(TURNED) if turned else slice(None), self.bands.present, self._grouped

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 WHITE_RISE = 1.8
 """White noise on texture has at most this much more power in the coarsest band than in the finest."""
 _SYSTEMATIC_ERROR = 0.12
-_LINE_PENALTY, _FREE_PENALTY = 0.15, 0.4
+_LINE_PENALTY, _SQUARE_PENALTY, _FREE_PENALTY = 0.15, 0.1, 0.4
 """How much better than a constant each must fit."""
 _LEAST_ELASTICITY = 0.3
 _KNOTS, _FREE_RANGE = 6, (1 / 6, 2.5)
@@ -147,7 +147,7 @@ def _free_curve(bins: Bins, typical: float) -> Curve:
     return Curve(np.append(places, 2 * places[-1] - places[-2]), np.append(variances, variances[-1]))
 
 
-def fit(bins: Bins, lowest: float) -> Curve:
+def fit(bins: Bins, lowest: float, free: bool = True) -> Curve:
     """The simplest curve that fits. `lowest` is the least intensity that a line must reach down to."""
     if _quantile(bins.variance, bins.weight, 0.4) <= 0:
         return Curve.constant(0)
@@ -160,7 +160,7 @@ def fit(bins: Bins, lowest: float) -> Curve:
             start = min(max(lowest, (bins.variance[0] / 2 - intercept) / gain), bins.intensity[-2])
             places = np.array([start, bins.intensity[-1]])
             choices.append((Curve(places, np.maximum(intercept + gain * places, 0)), _LINE_PENALTY))
-    if len(bins.variance) >= 6:
+    if free and len(bins.variance) >= 6:
         choices.append((_free_curve(bins, level), _FREE_PENALTY))
     return min(choices, key=lambda choice: bins.cost(choice[0](bins.intensity)) + choice[1])[0]
 
@@ -176,6 +176,14 @@ def square(sample: "Sample", tries: int = 24) -> Curve:
         places = sample.lowest - depth + np.array([0, heights[len(heights) // 2]])
         choices.append(Curve(places, share * (places - places[0]) ** 2, squared=True))
     return min(choices, key=lambda curve: bins.cost(curve(bins.intensity)))
+
+
+def is_square(sample: "Sample") -> bool:
+    """Whether the curve for speckle fits clearly better than the sample's own."""
+    bins = sample.bins
+    assert bins is not None
+    best, own = (bins.cost(curve(bins.intensity)) for curve in (square(sample, 3), sample.curve))
+    return best + _SQUARE_PENALTY < min(own, 2 * _FREE_PENALTY)
 
 
 def _elasticity(sample: "Sample") -> tuple[float, float, float]:

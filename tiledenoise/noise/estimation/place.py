@@ -1,5 +1,7 @@
 """What tells of a level that varies by place, and of stripes."""
 
+import itertools
+
 import numpy as np
 
 from tiledenoise.noise.estimation import cells
@@ -42,9 +44,7 @@ def uneven_signs(finest: np.ndarray, usable: np.ndarray) -> np.ndarray:
     )
     traits[0] = (traits[0] - traits[0].mean()) / 2
     cuts = (np.array([0, 0.06, 0.3, 0.7, 0.94, 1]) * len(order)).astype(int)
-    by_level = [
-        traits[:, order[a : max(b, a + 1)]].mean(axis=1) for a, b in zip(cuts, cuts[1:], strict=False)
-    ]
+    by_level = [traits[:, order[a : max(b, a + 1)]].mean(axis=1) for a, b in itertools.pairwise(cuts)]
     # The windows that are most nearly white hold the least texture.
     plain = traits[0, np.argsort(traits[1] + traits[2], kind="stable")[: max(len(order) // 3, 4)]]
     return np.array([*np.ravel(by_level), plain.std(), plain.mean()])

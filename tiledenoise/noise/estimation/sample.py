@@ -80,7 +80,7 @@ class Sample:
         assert self.clipped is not None
         found = Cells.of(self.energy, self.usable, self.ndim)
         bins = Bins.of(found, self.means[self.usable], self.clipped[self.usable], white)
-        return replace(self, bins=bins, curve=intensity.fit(bins, self.lowest))
+        return replace(self, bins=bins, curve=intensity.fit(bins, self.lowest, free=not white))
 
     def variance(self, curve: Curve) -> float:
         """The curve's mean over the image."""
@@ -93,12 +93,12 @@ class Sample:
         return float(np.median(np.abs(means[:: len(means) // 2000 + 1]))) if means.size else 0.0
 
     def white_curve(self) -> Curve:
-        """The curve, given that the noise is white."""
+        """The curve, given that the noise is white. On texture, a free one would follow the edges."""
         if self.bins is None or self.bins.white:
             return self.curve
-        # White noise is only part of what the first curve took in, so a higher one has been fitted to edges.
-        curve = min(self._fitted(white=True).curve, self.curve, key=self.variance)
-        return curve if curve.variances.any() else self.curve
+        # White noise is only part of what the first curve took in, so a much higher one follows edges.
+        curve = self._fitted(white=True).curve
+        return curve if 0 < self.variance(curve) < 1.3 * self.variance(self.curve) else self.curve
 
     def without_stripes(self, rows: bool, columns: bool) -> Self:
         blocks = place.without_stripes(self.blocks) if rows else self.blocks

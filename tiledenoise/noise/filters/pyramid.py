@@ -69,7 +69,7 @@ class Pyramid(Filter):
         halo, margin = self.halo, self._margin
         spare = less(halo, added(self.fine.halo, margin))
         fine = self.fine(trimmed(tile, spare), less(origin, margin), tally)
-        out = np.empty(crop(fine, margin).shape, np.float32)
+        out: np.ndarray = np.empty(crop(fine, margin).shape, np.float32)
         odd = (origin[1] % 2 * (self.ndim > 1), origin[2] % 2)
         counts = [(first + n) // 2 + 1 for first, n in zip(odd, out.shape[2:], strict=True)]
         small = _halved(
@@ -92,7 +92,7 @@ def _planes(tile: np.ndarray) -> np.ndarray:
 def _halved(
     tile: np.ndarray, padding: Triple, odd: tuple[int, int], counts: list[int], reach: Triple
 ) -> np.ndarray:
-    """A padded tile at half its size: `counts` pixels from the even one at its core's start, and `reach` more."""
+    """A padded tile at half size: `counts` pixels from the even one at its core's start, and `reach`."""
     top, left = (padding[k + 1] - odd[k] - 2 * reach[k + 1] for k in (0, 1))
     out = np.empty((*tile.shape[:2], counts[0] + 2 * reach[1], counts[1] + 2 * reach[2]), np.float32)
     kernels.pixels.scales.halve(_planes(tile), top, left, _planes(out), np.empty(tile.shape[3], np.float32))

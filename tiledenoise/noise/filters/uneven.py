@@ -13,9 +13,9 @@ from tiledenoise.noise.filters.local import CellGrid, bell, smoothed
 from tiledenoise.noise.filters.wrapper import Wrapper, less
 
 _LEAST_LEVEL = 1e-3
-_MOST_ENERGY = 4.0
-"""A cell counts for no more than this many times the geometric mean around it: the rest is an edge."""
-_KEPT = 0.99
+_MOST_ENERGY = 4.5
+"""A cell with more than this many times the geometric mean around it holds an edge, and is left out."""
+_KEPT = 0.985
 """The share of Gaussian noise's variance that this leaves."""
 
 
@@ -51,8 +51,8 @@ def local_levels(tile: np.ndarray, origin: Triple, ndim: int, response: float = 
 
     typical = np.exp(mean(np.log(np.maximum(energy, _LEAST_LEVEL**2)), live, near))
     inner = (0, near * (ndim > 1), near)
-    limit = np.float32(_MOST_ENERGY * (1 if ndim > 1 else 3)) * typical
-    variance = mean(np.minimum(crop(energy, inner), limit), crop(live, inner), far)
+    energy, limit = crop(energy, inner), np.float32(_MOST_ENERGY * (1 if ndim > 1 else 3)) * typical
+    variance = mean(energy, crop(live, inner) * (energy < limit), far)
     return grid.at_pixels(np.maximum(np.sqrt(variance / np.float32(_KEPT)), _LEAST_LEVEL))
 
 

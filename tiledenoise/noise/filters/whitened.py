@@ -13,7 +13,7 @@ from tiledenoise.noise.filters.local import correlated
 from tiledenoise.noise.filters.wrapper import Wrapper, less
 from tiledenoise.noise.spectrum import frequencies
 
-_FLOOR = 0.04
+_FLOOR = 0.12
 """Frequencies with less than this share of the mean power are not raised to match, or signal would rule."""
 
 
