@@ -1,12 +1,16 @@
 """Large TIFF files of each layout: python -m benchmarks.formats [PART ...] [--gigapixels G]"""
 
 import functools
+import itertools
 import json
+import math
 import statistics
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 import zarr
@@ -101,5 +105,31 @@ def inspect(bench: Bench) -> Iterator[str]:
         )
 
 
+def _repeated(path: Path, gigapixels: float, samples: int, **options: Any) -> None:
+    """One block of noise over and over: quick to make, and as costly to compress as any image."""
+    side = round(math.sqrt(gigapixels * 1e9) / TILE) * TILE
+    shape, dtype = ((side, side, 3), "uint8") if samples == 3 else ((side, side), "uint16")
+    edges = options.get("tile", (STRIP, side))
+    block = np.random.default_rng(0).normal(120, 4, (*edges, samples)).astype(dtype)
+    blocks = itertools.repeat(imagecodecs.zstd_encode(block), side**2 // math.prod(edges))
+    layout = {"compression": "zstd", "rowsperstrip": STRIP, "metadata": None, "bigtiff": True}
+    tifffile.imwrite(path, blocks, shape=shape, dtype=dtype, **layout, **options)
+
+
+def layouts(bench: Bench) -> Iterator[str]:
+    """The memory that reading and writing take for each layout. A sigma of 0 leaves out the filter."""
+    tiles, place = {"tile": (TILE, TILE)}, [(33550, "d", 3, (1, 1, 0)), (33922, "d", 6, (0,) * 6)]
+    for label, samples, options, name, flags in [
+        ("strips", 1, {}, "out.tif", []),
+        ("COG", 1, {**tiles, "extratags": place}, "out.tif", []),
+        ("SVS with JPEG", 3, tiles, "out.svs", ["--compression", "jpeg"]),
+    ]:
+        with bench.output(name) as target:
+            _repeated(source := target.with_name("in.tif"), bench.gigapixels, samples, **options)
+            flags += ["--sigma", "0", "--quiet", "--workers", str(bench.workers)]
+            peak = peak_megabytes([*COMMAND, "denoise", source, target, *flags])
+        yield f"{label}, {bench.gigapixels:g} GP: {peak:.0f} MB {verdict(peak < 1000, 'under 1000')}"
+
+
 if __name__ == "__main__":
-    main(__doc__, [tiled, striped, inspect])
+    main(__doc__, [tiled, striped, inspect, layouts])

@@ -103,14 +103,13 @@ class Encoding:
         block = block.astype(self.dtype, copy=False)
         if self.compression == "none":
             return block.tobytes()
-        block = np.ascontiguousarray(block)
         if self.dtype.kind == "b":
             block = np.packbits(~block[..., 0], axis=1)
         elif self.predictor == 3:
-            block = imagecodecs.floatpred_encode(block, axis=1)
+            block = imagecodecs.floatpred_encode(np.ascontiguousarray(block), axis=1)
         elif self.predictor == 2:
-            block = imagecodecs.delta_encode(block, axis=1)
-        return self._compress(block)
+            block = _differences(block)
+        return self._compress(np.ascontiguousarray(block))
 
     def _compress(self, block: Any) -> Any:
         if self.compression == "deflate":
@@ -130,6 +129,15 @@ class Encoding:
         subsampling = lossy.subsampling(self.quality)
         stored = "RGB" if subsampling == (1, 1) else "YCBCR"
         return {"colorspace": "RGB", "outcolorspace": stored, "subsampling": subsampling}
+
+
+def _differences(block: np.ndarray) -> np.ndarray:
+    """Each pixel less the one to its left. Unlike imagecodecs, NumPy does this with vector instructions."""
+    rows, samples = block.reshape(len(block), -1), block.shape[-1]
+    result = np.empty(rows.shape, rows.dtype)
+    result[:, :samples] = rows[:, :samples]
+    np.subtract(rows[:, samples:], rows[:, :-samples], out=result[:, samples:])
+    return result
 
 
 def strip_rows(length: int, row_bytes: int, compression: str) -> int:
