@@ -83,6 +83,7 @@ SAMPLES = {
     "slide.svs": Sample(files.slide),
     "markers.qptiff": Sample(files.qptiff),
     "scanimage.tif": Sample(files.scanimage),
+    "mosaic.tif": Sample(files.raw, (".ome.tif",)),
     "photograph.png": Sample(_photograph),
     "photograph.jpg": Sample(_photograph),
     "strips-map.tif": Sample(_map(1, "int16", 1100, masked=True)),

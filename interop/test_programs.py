@@ -189,8 +189,7 @@ def _converts_values(image: io.Image, suffix: str, program: str) -> bool:
     flattened = (program, suffix) == ("ImageJ", ".png") and (
         is_clear or (raster.pixels.dtype, raster.axes[-1]) == ("uint16", "S")
     )
-    unsigned = (suffix, raster.pixels.dtype) == (".mrc", "int8")  # to Bio-Formats
-    return flattened or unsigned or image.meta.photometric not in ("", "minisblack", "rgb")
+    return flattened or image.meta.photometric not in ("", "minisblack", "rgb")
 
 
 def _faults(case: Case, result: Path, program: str, seen: list[Series]) -> Iterator[str]:

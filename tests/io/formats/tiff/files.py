@@ -82,3 +82,15 @@ def geotiff(path, bands, masked=False, **profile):
         file.write(bands)
         if masked:
             file.write_mask(np.add.outer(np.arange(height), np.arange(width)) > 200)
+
+
+def raw(path, size=2):
+    """As a DNG: a preview that has the camera's tags, with the mosaic in a sub-directory."""
+    camera = [(271, "s", 0, "Maker"), (50706, "B", 4, b"\1\4\0\0"), (50728, "2I", 3, (1, 2, 1, 1, 2, 3))]
+    pattern = bytes(np.resize([0, 1, 1, 2], size**2).tolist())
+    mosaic = [(33421, "H", 2, (size, size)), (33422, "B", size**2, pattern), (50714, "H", 1, 64)]
+    with tifffile.TiffWriter(path) as tiff:
+        tiff.write(picture((12, 15, 3)), subfiletype=1, subifds=1, extratags=camera, metadata=None)
+        tiff.write(
+            picture((48, 60), "uint16"), photometric="cfa", subfiletype=0, extratags=mosaic, metadata=None
+        )

@@ -96,36 +96,31 @@ def test_appended_frames_with_colours_or_channels(tmp_path, axes, shape):
     assert_array_equal(read(tmp_path / "in.tif", axes=f"T{axes}"), values((5, *shape)))
 
 
+def test_appended_batches_with_a_short_last_one(tmp_path):
+    movie = values((12, 40, 50), "uint16")
+    for start in range(0, 12, 5):
+        tifffile.imwrite(tmp_path / "in.tif", movie[start : start + 5], append=True)
+    assert_array_equal(read(tmp_path / "in.tif", axes="TYX"), movie)
+
+
 def test_images_with_names_stay_apart(tmp_path):
     for name in ("dark", "flat"):
         tifffile.imwrite(tmp_path / "in.tif", values((40, 50)), append=True, metadata={"name": name})
     assert len(io.open_dataset(tmp_path / "in.tif").images) == 2
 
 
-def write_raw(path, size):
-    """As a DNG: a preview that has the camera's tags, with the mosaic in a sub-directory."""
-    camera = [(271, "s", 0, "Maker"), (50706, "B", 4, b"\1\4\0\0"), (50728, "2I", 3, (1, 2, 1, 1, 2, 3))]
-    pattern = bytes(np.resize([0, 1, 1, 2], size**2).tolist())
-    mosaic = [(33421, "H", 2, (size, size)), (33422, "B", size**2, pattern), (50714, "H", 1, 64)]
-    with tifffile.TiffWriter(path) as tiff:
-        tiff.write(values((12, 15, 3)), subfiletype=1, subifds=1, extratags=camera, metadata=None)
-        tiff.write(
-            values((48, 60), "uint16"), photometric="cfa", subfiletype=0, extratags=mosaic, metadata=None
-        )
-
-
 def test_a_colour_mosaic_keeps_its_tags(tmp_path):
-    write_raw(tmp_path / "in.tif", 2)
+    files.raw(tmp_path / "in.tif", 2)
     assert only(tmp_path / "in.tif").raster.mosaic
     convert(tmp_path / "in.tif", tmp_path / "out.tif")
     assert only(tmp_path / "out.tif").raster.mosaic
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         kept = [tiff.pages.first.tags[code].value for code in (262, 271, 33422, 50714, 50728)]
         assert kept == [32803, "Maker", b"\0\1\1\2", 64, (1, 2, 1, 1, 2, 3)]
-        assert_array_equal(tiff.asarray(), values((48, 60), "uint16"))
+        assert_array_equal(tiff.asarray(), files.picture((48, 60), "uint16"))
 
 
 def test_a_larger_mosaic_is_refused(tmp_path):
-    write_raw(tmp_path / "in.tif", 6)
+    files.raw(tmp_path / "in.tif", 6)
     with pytest.raises(ValueError, match="mosaic of 6x6"):
         io.open_dataset(tmp_path / "in.tif")

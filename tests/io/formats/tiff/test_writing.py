@@ -1,6 +1,7 @@
 """Layouts and compressions. interop/ opens the same results in the users' own programs."""
 
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -172,3 +173,15 @@ def test_iptc_keeps_its_bytes_in_tiff_and_jpeg(tmp_path, byteorder):
     for source in ("in.tif", "between.jpg"):
         convert(tmp_path / source, tmp_path / "out.tif")
         assert block in (tmp_path / "out.tif").read_bytes()
+
+
+def test_ome_xml_holds_an_instrument_s_metadata(tmp_path):
+    ome_types = pytest.importorskip("ome_types")
+    np.save(tmp_path / "in.npy", values((40, 50)))
+    dataset, facts = io.open_dataset(tmp_path / "in.npy"), {"position": {"X": -1.5, "Y": 20.0}}
+    facts |= {"vendor": {"CZI": "<a>&#1; ]]></a>"}, "magnification": 63.0}
+    image = replace(dataset.images[0], meta=replace(dataset.images[0].meta, **facts))
+    writer = io.writer_for(tmp_path / "out.tif", replace(dataset, images=(image,)))
+    writer.finish(str(tmp_path / "out.tif"), [values((40, 50))], {})
+    ome_types.from_xml(tifffile.tiffcomment(tmp_path / "out.tif"), validate=True)
+    assert {key: getattr(only(tmp_path / "out.tif").meta, key) for key in facts} == facts

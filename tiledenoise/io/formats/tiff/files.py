@@ -77,7 +77,9 @@ class Files(ExitStack):
 
 
 def is_scanimage(tiff: Any) -> bool:
-    return bool(tiff.pages) and tiff.pages.first.is_scanimage
+    """A file that another program saved again may still have ScanImage's tags."""
+    first = tiff.pages.first if tiff.pages else None
+    return first is not None and first.is_scanimage and not (first.is_shaped or first.is_imagej)
 
 
 def _check_chain(path: str, tiff: Any) -> None:

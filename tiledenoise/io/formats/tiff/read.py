@@ -13,12 +13,12 @@ import tifffile
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Dataset, Image, Metadata, distinct_axes, make_image
 from tiledenoise.io.formats.tiff import pages, tags
-from tiledenoise.io.formats.tiff.dialects import imagej, makers, ome, scanimage
+from tiledenoise.io.formats.tiff.dialects import appended, imagej, makers, ome, scanimage
 from tiledenoise.io.formats.tiff.files import Files, is_scanimage
 from tiledenoise.io.limits import check_image, check_length
 from tiledenoise.io.metadata import geo, omexml, palette, sidecars
 from tiledenoise.io.pixels.reopen import reopenable
-from tiledenoise.io.pixels.sources import Converted, Raw, Stack, rearranged
+from tiledenoise.io.pixels.sources import Converted, Raw, rearranged
 from tiledenoise.tiling.raster import Source
 
 _ASSOCIATED = {"thumbnail", "label", "macro", "overview", "map", "preview", "probability"}
@@ -112,7 +112,7 @@ def _read_series(files: Files, path: str) -> Dataset:
     is_imagej = real[0].kind == "imagej"
     if tiff.is_imagej:
         imagej.check_whole(path, tiff, real)
-    for parts in [real] if _were_appended(tiff, real) else [[series] for series in real]:
+    for parts in [real] if appended.is_one_stack(tiff, real) else [[series] for series in real]:
         series, key, meta = parts[0], parts[0].keyframe, _metadata(path, parts[0].keyframe)
         located, nodata, beside = sidecars.read(path, meta.geo)
         meta = replace(
@@ -123,25 +123,14 @@ def _read_series(files: Files, path: str) -> Dataset:
             lossy_bytes=meta.lossy_bytes * len(parts) * series.size // key.size,
         )
         meta = imagej.metadata(tiff, meta) if is_imagej else makers.described(tiff, parts, meta)
-        pixels, *later = (_pixels(files, path, part, _nodata(key, nodata) or 0) for part in parts)
-        pixels = Stack([pixels, *later], [len(parts)]) if later else pixels
-        axes = _axes("I" * bool(later) + series.axes.upper(), pixels.shape, meta, notes)
+        stored = [_pixels(files, path, part, _nodata(key, nodata) or 0) for part in parts]
+        pixels, stated = appended.joined(stored, series.axes.upper())
+        axes = _axes(stated, pixels.shape, meta, notes)
         image = _image(path, str(len(images)), key, pixels, axes, meta, nodata)
-        image = replace(image, guessed="Z" * ("Z" in axes and "Z" not in series.axes.upper()))
+        image = replace(image, guessed="Z" * ("Z" in axes and "Z" not in stated))
         images.append(_masked(files, path, image, [mask.keyframe for mask in masks]))
     kind = "ImageJ TIFF" if is_imagej else "GeoTIFF" if geo.is_located(images[0].meta.geo) else "TIFF"
     return Dataset(path, "SVS" if tiff.is_svs else kind, tuple(images), tuple(beside), tuple(notes))
-
-
-def _were_appended(tiff: Any, series: list[Any]) -> bool:
-    """Whether these are like frames that tifffile wrote one at a time, each as an image of its own."""
-    kinds = {
-        (s.kind, s.name, s.shape, s.axes, s.dtype, s.keyframe.photometric, len(s.levels)) for s in series
-    }
-    first = series[0]
-    plain = (first.kind, first.name, len(first.levels)) == ("shaped", "", 1) and not first.keyframe.is_geotiff
-    # Images that a result keeps apart were apart in its source.
-    return len(series) > 1 and len(kinds) == 1 and plain and tags.RECORD not in tiff.pages.first.tags
 
 
 def _separate(series: Any) -> list[Any]:

@@ -79,18 +79,14 @@ class Series:
         self.sizes = {axis: image.sizes.get(axis, 1) for axis in axes}
         self.pages = math.prod(self.sizes.values()) // (self.sizes["Y"] * self.sizes["X"] * self.samples)
 
-    @property
-    def raw_bytes(self) -> int:
-        return math.prod(self.sizes.values()) * self.dtype.itemsize
-
-    def codec_problem(self) -> str | None:
-        """Why the compression cannot hold these pixels."""
-        if self.compression not in lossy.CODECS:
+    def codec_problem(self, compression: str) -> str | None:
+        """Why a compression cannot hold these pixels."""
+        if compression not in lossy.CODECS:
             return None
         photometric, raster = self.colours["photometric"], self.image.raster
         if self.dtype != np.uint8:
             return f"holds uint8 and not {self.dtype}"
-        if self.compression == "webp":
+        if compression == "webp":
             fits = photometric == "rgb" and (self.samples, raster.alpha) in ((3, ()), (4, (3,)))
             return None if fits else "holds only RGB, with or without alpha"
         if raster.alpha or raster.mosaic:

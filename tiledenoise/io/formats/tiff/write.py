@@ -41,7 +41,7 @@ class TiffWriter(Writer):
         first = self.series[0]
         self.is_flat = len(self.series) == 1 and first.pages == 1
         for series in self.series:
-            if problem := series.codec_problem():
+            if problem := series.codec_problem(self.compression):
                 self.refuse(f"with {self.compression} {problem}", "choose a lossless --compression")
             series.levels = self._levels(series.image)
             series.tile = self._tile(series)
@@ -70,7 +70,7 @@ class TiffWriter(Writer):
         if large and self.options.compression and self.compression != "none":
             return False
         has_mask = image.raster.mask is not None
-        in_strips = "tile" in image.meta.native and not self._wants_tiles(image)
+        in_strips = self.dataset.kind.endswith(("TIFF", "slices")) and not self._wants_tiles(image)
         bare = not ("ome" in self.dataset.native or geo.is_located(image.meta.geo) or has_mask)
         return "imagej" in image.meta.native or (large and in_strips and bare)
 
@@ -81,7 +81,7 @@ class TiffWriter(Writer):
             described = meta.steps or meta.channels or meta.levels > 1 or self.options.pyramid
             several = stack or len(self.dataset.images) > 1
             # OpenSlide finds a slide's pyramid only without OME's sub-directories.
-            settings = meta.vendor and meta.levels == 1
+            settings = meta.vendor and meta.levels == 1 and not image.raster.mosaic
             return bool(((described and several) or settings) and not geo.is_located(meta.geo))
 
         return "ome" in self.dataset.native or any(map(needs, self.dataset.images))
@@ -105,6 +105,8 @@ class TiffWriter(Writer):
         image = with_bands(image) if self.dialect == "plain" else image
         if self.dialect == "svs":  # OpenSlide would turn each tile by itself.
             image = replace(image, meta=replace(image.meta, orientation=1))
+        elif self.dialect != "plain":  # Viewers show a mosaic only if it calls itself grey.
+            image = replace(image, meta=replace(image.meta, native={**image.meta.native, "cfa": False}))
         fixed = {"imagej": imagej.page_axes(image, dtype), "svs": "YXS"}.get(self.dialect)
         axes = fixed or page_axes(image.raster.axes, ome=self.dialect == "ome")
         return Series(image, dtype, axes, self.compression, self.options.quality)
@@ -156,8 +158,9 @@ class TiffWriter(Writer):
             self.notes.append(
                 f"{self.compression} moves pixels to and from the nodata value: see --compression"
             )
-        codec = "webp" if first.image.raster.alpha and "webp" in self.compressions else "jpeg"
-        self.smaller = f"--compression {codec} avoids that"
+        fitting = (c for c in lossy.CODECS if c in self.compressions and not first.codec_problem(c))
+        codec = next(fitting, None)
+        self.smaller = f"--compression {codec} avoids that" if codec else "no lossy --compression holds it"
 
     def write(self, output: Output) -> None:
         large, is_imagej = self._size() > _CLASSIC_BYTES, self.dialect == "imagej"
