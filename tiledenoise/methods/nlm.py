@@ -14,8 +14,7 @@ from tiledenoise.methods.geometry import half_window, nearness, patch_taps
 from tiledenoise.methods.nlem import Nlem, TopHalf
 
 GAUSSIAN_SPREAD = 2.0
-BLUR = np.array([[3, 5, 3], [5, 22, 5], [3, 5, 3]]) / 54
-"""It stays within a plane, since nothing says that the next is alike."""
+BLUR = np.array([[1, 2, 1], [2, 7, 2], [1, 2, 1]]) / 19
 
 
 class KernelOptions(Options):
@@ -60,10 +59,8 @@ class Nlm(Filter):
     self_is_relative: bool = False
     chroma: float = 1.0
     """How much differences between samples count in a distance, beside differences in their mean."""
-    blurred: bool = False
-    """Compare patches on a copy whose planes are blurred by `BLUR`."""
-    other_planes: float = 1.0
-    """How much a patch's other planes count in a distance, beside its middle one."""
+    blur: float | None = None
+    """Compare patches on a copy that is blurred by `BLUR`, and by this share of each neighbouring plane."""
 
     @property
     def _vote_radii(self) -> Triple:
@@ -71,7 +68,7 @@ class Nlm(Filter):
 
     @property
     def halo(self) -> Triple:
-        return added(self.patch, self.search, self._vote_radii, (0, int(self.blurred), int(self.blurred)))
+        return added(self.patch, self.search, self._vote_radii, (1, 1, 1) if self.blur else (0, 0, 0))
 
     def __call__(
         self, tile: np.ndarray, origin: Triple, tally: Counter[str], guide: np.ndarray | None = None
@@ -79,12 +76,9 @@ class Nlm(Filter):
         """As `Filter`. Distances are measured on `guide`, padded like the tile, if there is one."""
         if guide is None and self.chroma != 1:
             guide = _favour_luminance(tile, self.chroma)
-        if self.blurred:
-            guide = kernels.nlm.guide.blurred(tile if guide is None else guide, BLUR)
+        if self.blur:
+            guide = kernels.nlm.guide.blurred(tile if guide is None else guide, BLUR, self.blur)
         taps = [patch_taps(radius, self.spread) for radius in self.patch]
-        taps[0] = tuple(
-            tap * (self.other_planes if z else 1) for z, tap in enumerate(taps[0], -self.patch[0])
-        )
         terms = math.prod(map(sum, taps)) * len(tile if guide is None else guide)
         offsets = half_window(self.search, self.rounded)
         return kernels.nlm.means.nlm(
@@ -158,22 +152,14 @@ def _tune_default(options: NlmOptions, info: ImageInfo) -> Nlm:
     # Longer patches have steadier distances, and larger windows can afford to be choosy.
     terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * info.samples, 200)
     pairs = max(len(half_window(search, rounded)), 4)
-    h = 1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12
     if info.ndim == 1:
         allowance, falloff, own = 1.2, 0.6, 1.0
-    elif _is_volume(info) and not options.top_half:
-        # Blurred, little of a distance is noise. So weights do not collapse where its level is underrated.
-        variance = _blurred_variance(info)
-        h *= (1.66 if patch[0] else 2.05) * math.sqrt(variance) * (pairs / 40) ** 0.07
-        h *= max(25 / info.level, 1) ** 0.12  # in light noise, more of a distance is signal
-        allowance, falloff, own = 1.45 * variance, 0.9, 0.45
-        shared |= {"blurred": True, "other_planes": 0.65}
     elif search[0] and not info.frames:
         allowance, falloff, own = 1.6, 0.5, 0.3
     else:
         allowance, falloff, own = 1.6, 0.55 if info.level < 25 else 0.7, 0.45 if info.level < 50 else 0.3
     return Nlm(
-        h=options.decay_length(h, info),
+        h=options.decay_length(1.3 * (25 / terms) ** 0.17 * (18 / pairs) ** 0.12, info),
         allowance=allowance * min(options.factor, 1) ** 2,
         compact=True,
         falloff=falloff,
@@ -183,14 +169,44 @@ def _tune_default(options: NlmOptions, info: ImageInfo) -> Nlm:
     )
 
 
-def _blurred_variance(info: ImageInfo) -> float:
-    """What is left of the noise's variance under `BLUR`: a fifth if it is white, and more if correlated."""
-    gains = np.abs(np.fft.fft2(BLUR, (16, 16))[:8, :8]) ** 2
-    variances = info.variances(8)[0]
-    return float((BLUR**2).sum() * (gains * variances).mean() / (gains.mean() * variances.mean()))
+def _tune_volume(options: NlmOptions, info: ImageInfo) -> Nlm:
+    """Patches are compared on a blurred copy, which gives even flat ones some depth.
+
+    Little of a distance is then noise, and none is taken off. So the weights do not collapse, leaving specks,
+    where the noise is stronger than it was thought to be.
+    """
+    radius, reach = options.radii(1, 2 if info.level < 35 else 3)
+    patch = (0, 1, 1) if options.patch_radius is None else info.patch(radius)
+    search, rounded = info.search(reach), options.search_radius is None
+    terms = min(math.prod(sum(patch_taps(r, options.spread)) for r in patch) * info.samples, 200)
+    pairs = max(len(half_window(search, rounded)), 4)
+    h = 0.83 * (9 / terms) ** 0.12 * (40 / pairs) ** 0.09 * math.sqrt(_correlated_excess(info))
+    h *= max(25 / info.level, 1) ** 0.1  # in light noise, more of a distance is signal
+    return Nlm(
+        patch=patch,
+        search=search,
+        spread=options.spread,
+        votes=min(radius, max(radius - 1, 1)),
+        rounded=rounded,
+        h=options.decay_length(h, info),
+        compact=True,
+        falloff=1.1,
+        self_weight=1 if options.self_weight else 0.35,
+        self_is_relative=options.self_weight == "max",
+        chroma=0.6 if info.samples in (3, 4) else 1,
+        blur=0.22 / max(info.z_step, 1) ** 0.5,
+    )
+
+
+def _correlated_excess(info: ImageInfo) -> float:
+    """How many times as much of the noise's variance outlasts `BLUR` as would if it were white."""
+    gains, variances = np.abs(np.fft.fft2(BLUR, (16, 16))[:8, :8]) ** 2, info.variances(8)[0]
+    return float((gains * variances).mean() / (gains.mean() * variances.mean()))
 
 
 def tune(options: NlmOptions, info: ImageInfo) -> Filter:
+    if _is_volume(info) and not (options.published or options.top_half):
+        return _tune_volume(options, info)
     mean = (_tune_paper if options.paper else _tune_default)(options, info)
     return Nlem.mean_of_top_half(mean) if options.top_half else mean
 

@@ -91,13 +91,14 @@ def test_distances_come_from_the_guide():
     )
 
 
-@pytest.mark.parametrize("shape", [(2, 3, 9, 41), (1, 1, 3, 5)])
+@pytest.mark.parametrize("shape", [(2, 5, 9, 41), (1, 3, 3, 5)])
 def test_blur_equals_the_formula(shape):
-    tile, stencil = noisy(shape), np.random.default_rng(0).random((3, 3))
-    windows = np.lib.stride_tricks.sliding_window_view(tile.astype(float), (3, 3), (2, 3))
-    np.testing.assert_allclose(
-        kernels.nlm.guide.blurred(tile, stencil), (windows * stencil).sum((4, 5)), 1e-6
-    )
+    tile, stencil = noisy(shape) / 15, np.random.default_rng(0).random((3, 3)) / 3
+    planes = (np.lib.stride_tricks.sliding_window_view(tile, (3, 3), (2, 3)) * stencil).sum((4, 5))
+    steps = np.array([planes[:, :-2], planes[:, 2:]]) - planes[:, 1:-1]
+    pulls = steps * np.maximum(1 - (steps / kernels.nlm.guide.UNLIKE) ** 2, 0) ** 2
+    expected = planes[:, 1:-1] + 0.2 * pulls.sum(axis=0)
+    np.testing.assert_allclose(kernels.nlm.guide.blurred(tile, stencil, 0.2), expected, atol=1e-5)
 
 
 def test_a_guide_may_lack_a_margin():
