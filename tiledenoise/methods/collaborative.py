@@ -131,8 +131,8 @@ def _stack_rounds(effort: str, info: ImageInfo) -> list[Round]:
         in_cubes = [False] * len(cubes)
     elif planes < 8 or info.z_step > alike:
         in_cubes = [number == len(cubes) - 2 for number in range(len(cubes))]
-    else:
-        in_cubes = [True] * len(cubes)
+    else:  # a movie ends with squares, which remove what cubes have carried across a cut
+        in_cubes = [True] * (len(cubes) - 1) + [not info.frames]
     # A still scene repeats along T alone, so there cubes are sought further.
     depth = min(3 * info.frames, _WIDEST_FOR_CUBES)
     return [
