@@ -185,3 +185,10 @@ def test_ome_xml_holds_an_instrument_s_metadata(tmp_path):
     writer.finish(str(tmp_path / "out.tif"), [values((40, 50))], {})
     ome_types.from_xml(tifffile.tiffcomment(tmp_path / "out.tif"), validate=True)
     assert {key: getattr(only(tmp_path / "out.tif").meta, key) for key in facts} == facts
+
+
+def test_strips_of_2_to_4_gb_are_left_uncompressed(tmp_path, monkeypatch):
+    monkeypatch.setattr("tiledenoise.io.formats.tiff.write._CLASSIC_BYTES", 10_000)
+    tifffile.imwrite(tmp_path / "in.tif", values((70, 90)))
+    convert(tmp_path / "in.tif", tmp_path / "out.tif")
+    assert first_page(tmp_path / "out.tif").compression == 1

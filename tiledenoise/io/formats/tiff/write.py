@@ -99,7 +99,11 @@ class TiffWriter(Writer):
         image, dtype = self.dataset.images[0], self.dtypes[0]
         if self.dialect in ("imagej", "scanimage") or (image.raster.mosaic and self.dialect == "plain"):
             return True
-        return not self._wants_tiles(image) and not imagej.inflates(image, dtype)
+        if self._wants_tiles(image) or self.wants_bigtiff:
+            return False
+        # ImageJ holds a copy of a compressed file while it opens it, and nearly stalls on a large one.
+        is_long = _CLASSIC_BYTES / 2 < _file_bytes(image, dtype, self.compression) <= _CLASSIC_BYTES
+        return (is_long and self.dialect == "plain") or not imagej.inflates(image, dtype)
 
     def _series(self, image: Image, dtype: np.dtype) -> Series:
         image = with_bands(image) if self.dialect == "plain" else image
