@@ -18,13 +18,13 @@ from tiledenoise.tiling.grid.layout import Layout
 from tiledenoise.tiling.low_rank.bands import Bands
 from tiledenoise.tiling.low_rank.regression import band_noise, independent
 from tiledenoise.tiling.low_rank.spectra import Spectra
-from tiledenoise.tiling.low_rank.tuning import common_fields, single_filter
+from tiledenoise.tiling.low_rank.tuning import common_fields, component_filter
 from tiledenoise.tiling.tile.denoiser import ChannelFilter
 
 if TYPE_CHECKING:
     from tiledenoise.tiling.global_steps.tuner import Tuner
 
-_MARGIN = 1.03
+_MARGIN = 1.01
 """On the largest eigenvalue that noise gives, since the bands' noise is not known exactly."""
 _MOST_RANK = 0.6
 """Regression has found the noise if no more than this share of the components rise above it."""
@@ -93,7 +93,7 @@ class Cube:
         strengths = [*signals.tolist(), *[_UNKNOWN_SIGNAL] * len(apart)]
 
         kept = [noise for band in used if (noise := noises[band])]
-        at = functools.cache(functools.partial(single_filter, tuner, kept[len(kept) // 2]))
+        at = functools.cache(functools.partial(component_filter, tuner, kept[len(kept) // 2]))
         bands = Bands(
             basis=basis[:, used].tolist(),
             signals=strengths,

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tiledenoise.filter import Filter
+from tiledenoise.methods.rounds import Collaborative
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
 from tiledenoise.tiling.low_rank import remainder
 from tiledenoise.tiling.low_rank.frames import Frames
@@ -43,6 +44,19 @@ def single_filter(tuner: "Tuner", noise: ChannelNoise, level: int) -> Filter:
     ).filter(0, level)
     assert single is not None
     return single
+
+
+def component_filter(tuner: "Tuner", noise: ChannelNoise, level: int) -> Filter:
+    """`single_filter` for a cube. Most of its error lies outside the components, so one round will do."""
+    single = single_filter(tuner, noise, level)
+    return single if getattr(tuner.step.options, "effort", None) == "best" else _last_round(single)
+
+
+def _last_round(whole: Filter) -> Filter:
+    if isinstance(whole, Collaborative):
+        return whole.model_copy(update={"rounds": whole.rounds[-1:]})
+    inner = getattr(whole, "inner", None)
+    return whole if inner is None else whole.model_copy(update={"inner": _last_round(inner)})
 
 
 def common_fields(tuner: "Tuner", noises: list[ChannelNoise]) -> dict[str, Any]:
