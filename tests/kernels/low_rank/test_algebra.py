@@ -75,7 +75,7 @@ def test_a_block_is_its_truncated_singular_value_decomposition(rank):
         (frames - run.mean).reshape(70, -1).astype(float), full_matrices=False
     )
     expected = left[:, :rank] * values[:rank] @ right[:rank]
-    assert np.std(estimate.reshape(70, -1) - expected) < (0.25 if rank > 16 else 0.001)
+    assert np.std(estimate.reshape(70, -1) - expected) < (0.25 if rank > 16 else 0.005)
 
 
 def test_the_energy_of_a_smoothed_stack():

@@ -172,7 +172,8 @@ def _leading(patterns: np.ndarray, space: _Space) -> None:
     for iteration in range(_ITERATIONS):
         images = space.images if iteration else patterns
         multiply(space.courses, space.matrix, pitch, 1, images, _BATCH, size, _BATCH)
-        _orthonormalise(space.courses, space.small)
+        for _ in range(1 + iteration):  # in float32, once leaves them a little askew
+            _orthonormalise(space.courses, space.small)
         multiply(space.images, space.matrix, 1, pitch, space.courses, _BATCH, count, _BATCH)
     multiply(space.small, space.images, 1, _BATCH, space.images, _BATCH, size, _BATCH)
     for i in range(_BATCH):

@@ -9,7 +9,7 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Triple, added
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.low_rank import remainder
-from tiledenoise.tiling.low_rank.base import LowRank, filtered
+from tiledenoise.tiling.low_rank.base import LowRank, filtered, summed_around
 from tiledenoise.tiling.low_rank.boxes import grown, shape_of, shared, within
 from tiledenoise.tiling.low_rank.stack import Stack
 from tiledenoise.tiling.tile.part import Part, reach_with_holes
@@ -34,14 +34,14 @@ class Bands(LowRank):
 
     @property
     def halo(self) -> Triple:
-        return added(self._reach, remainder.margin(self.ndim), self._mending)
+        return added(self._reach, self._margin)
 
     def of_part(
         self, part: Part, stabilisers: Sequence[Stabiliser | None], tally: Counter[str]
     ) -> tuple[np.ndarray, np.ndarray]:
         margin = self.halo
         if part.missing is not None:
-            margin = added(reach_with_holes(self._reach), remainder.margin(self.ndim), self._mending)
+            margin = added(reach_with_holes(self._reach), self._margin)
         stack = Stack.of(part, stabilisers, self.noises, margin)
         before = self._mend(stack, tally)
         product, basis = kernels.low_rank.products.product, np.array(self.basis, np.float32)
@@ -75,7 +75,7 @@ def _levels(stack: Stack, basis: np.ndarray, components: np.ndarray) -> np.ndarr
     variances = product(basis.T, components)
     for k, band in enumerate(variances):
         band[...] = stack.variance(k, band, stack.box)
-    return np.sqrt(product(basis**2, variances))
+    return np.sqrt(summed_around(product(basis**2, variances)) / 9)
 
 
 def _blank(part: Part, stabilisers: Sequence[Stabiliser | None], margin: Triple) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tiledenoise.filter import Filter, Triple, crop
+from tiledenoise.filter import Filter, Triple, added, crop
 from tiledenoise.noise import rice
 from tiledenoise.noise.filters.hot import WithoutHotPixels
 from tiledenoise.noise.model import ChannelNoise
@@ -47,8 +47,10 @@ class LowRank(Filter):
         raise NotImplementedError
 
     @property
-    def _mending(self) -> Triple:
-        return WithoutHotPixels(inner=Filter(), ndim=self.ndim).margin if self.hot_pixels else (0, 0, 0)
+    def _margin(self) -> Triple:
+        """What is read to mend hot pixels, to smooth the noise's level and to search the remainder."""
+        mending = WithoutHotPixels(inner=Filter(), ndim=self.ndim).margin if self.hot_pixels else (0, 0, 0)
+        return added(mending, (0, int(self.ndim > 1), 1), remainder.margin(self.ndim))
 
     def _mend(self, stack: Stack, tally: Counter[str]) -> np.ndarray:
         """Replace the stack's hot pixels, if that is asked for. Returns the core as it was."""
@@ -129,6 +131,13 @@ def _with_tail(stack: Stack, number: int, deviation: np.ndarray, share: float) -
     (start, low), (end, high) = noise.curve[:2]
     photon = max(high - low, 0) / (end - start) * (high + low)
     return deviation + np.float32(share * photon / stack.units[number].sigma)
+
+
+def summed_around(images: np.ndarray) -> np.ndarray:
+    """Sums over 3x3 pixels. A level that held much of its pixel's own noise would bias the result."""
+    padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 1)] * 2, "edge")
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
 
 
 def filtered(

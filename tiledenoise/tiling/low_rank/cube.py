@@ -38,8 +38,8 @@ _NONE = ChannelNoise(sigma=0)
 class Cube:
     """What a sample shows of one channel's bands."""
 
-    def __init__(self, spectra: Spectra, count: int, whole_numbers: bool) -> None:
-        self._fit, noises = band_noise(spectra, whole_numbers)
+    def __init__(self, spectra: Spectra, count: int, dtype: np.dtype) -> None:
+        self._fit, noises = band_noise(spectra, dtype)
         self._noises = [noises.get(band, _NONE) for band in range(count)]
         self._components = functools.cache(self._decompose)
 
@@ -52,7 +52,7 @@ class Cube:
         planes = replace(planes, slots=(sampler.layout.slots[0], *planes.slots[1:]))
         if (spectra := Spectra.sample(replace(sampler, layout=planes), channel)) is None:
             return None
-        return cls(spectra, planes.samples, np.dtype(sampler.raster.pixels.dtype).kind != "f")
+        return cls(spectra, planes.samples, np.dtype(sampler.raster.pixels.dtype))
 
     def noises(self) -> list[ChannelNoise] | None:
         """Each band's noise, or None if the bands do not predict one another well enough to tell."""
@@ -66,10 +66,10 @@ class Cube:
         return self._noises if len(signals) <= _MOST_RANK * independent else None
 
     def tuned(self, tuner: "Tuner", channel: int) -> ChannelFilter | None:
-        """None if the bands are not alike, or if the options ask for a method's own formula."""
+        """None if the bands are not alike, or if the options ask for a published formula or joint frames."""
         options, spectra, noises = tuner.step.options, self._fit.spectra, tuner.channel_noise(channel)
         fitted = self._in_fit(noises)
-        if options.published or sum(map(bool, fitted)) < 2:
+        if options.published or tuner.layout.run or sum(map(bool, fitted)) < 2:
             return None
         sigmas, signals, vectors = self._components(fitted)
         if signals[: math.ceil(_FEW * len(sigmas))].sum() < _MOST_OF_THE_SIGNAL * signals.sum():

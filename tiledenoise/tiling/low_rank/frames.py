@@ -15,7 +15,7 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Triple, added
 from tiledenoise.noise.stabiliser import Stabiliser
 from tiledenoise.tiling.low_rank import remainder
-from tiledenoise.tiling.low_rank.base import LowRank, filtered
+from tiledenoise.tiling.low_rank.base import LowRank, filtered, summed_around
 from tiledenoise.tiling.low_rank.boxes import Box, grown, shape_of, shared, start_of, within
 from tiledenoise.tiling.low_rank.stack import Stack
 from tiledenoise.tiling.tile.part import Part
@@ -37,15 +37,11 @@ class Frames(LowRank):
     @property
     def halo(self) -> Triple:
         z, y, x = (edge - 1 for edge in self.block)
-        return added((z, y, x), self.inner.halo, remainder.margin(self.ndim), self._smoothing, self._mending)
+        return added((z, y, x), self.inner.halo, self._margin)
 
     @property
     def buffers(self) -> float:
         return 3
-
-    @property
-    def _smoothing(self) -> Triple:
-        return (0, int(self.ndim > 1), 1)
 
     def of_part(
         self, part: Part, stabilisers: Sequence[Stabiliser | None], tally: Counter[str]
@@ -94,20 +90,14 @@ class Frames(LowRank):
         if stack.even:
             return mean, used, counts
         if stack.levels is None:
-            variance = self._smoothed(stack.variance(0, mean, stack.box) * used)
-            variance /= np.maximum(self._smoothed(used), 1)
+            variance = summed_around(stack.variance(0, mean, stack.box) * used)
+            variance /= np.maximum(summed_around(used), 1)
         else:
             variance = functools.reduce(
                 np.add, (stack.variance(k, mean, stack.box) for k in range(len(frames)))
             )
             variance /= len(frames)
         return mean, np.divide(1, np.sqrt(variance), out=np.zeros_like(mean), where=used > 0), counts
-
-    def _smoothed(self, image: np.ndarray) -> np.ndarray:
-        """Sums over 3x3 pixels, so that a pixel's level has little of its own noise."""
-        padded = np.pad(image, ((0, 0), (1, 1), (1, 1)))
-        rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-        return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
 
     def _add_grid(
         self,

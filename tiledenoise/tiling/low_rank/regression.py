@@ -73,7 +73,7 @@ class Regression:
         return kernels.low_rank.products.product(centred, self.weights.T)
 
 
-def band_noise(spectra: Spectra, whole_numbers: bool) -> tuple[Regression, dict[int, ChannelNoise]]:
+def band_noise(spectra: Spectra, dtype: np.dtype) -> tuple[Regression, dict[int, ChannelNoise]]:
     """The fit, in which outliers have become holes, and the noise of each band that varies."""
     count = len(spectra.values)
     every = max(min(count // _PROBE, 4), 1)
@@ -113,9 +113,8 @@ def band_noise(spectra: Spectra, whole_numbers: bool) -> tuple[Regression, dict[
         unit, sigma = spectra.units[k], spectra.units[k] * math.sqrt(variances[k])
         middle = spectra.centres[k] + unit * fit.mean[k]
         curve = tuple((middle + unit * place, sigma * math.sqrt(share)) for place, share in curves.get(k, ()))
-        real = sigma > 1e-6 * max(abs(middle), unit) * 0.1 and (
-            curve or not whole_numbers or sigma > _ROUNDING
-        )
+        rounding = abs(middle) * np.finfo(dtype).eps if dtype.kind == "f" else 0 if curve else _ROUNDING
+        real = sigma > max(rounding, 1e-7 * unit)
         noises[band] = (
             ChannelNoise(sigma=sigma, curve=curve, spectrum=spectrum) if real else ChannelNoise(sigma=0)
         )

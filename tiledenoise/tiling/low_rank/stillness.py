@@ -17,15 +17,28 @@ _BLOCK, _BLOCKS = (48, 48, 48), 8
 _LEAST_SHARE = 0.25
 """Of the neighbours' likeness, that distant frames must have. Cells that flash take the rest."""
 _BEYOND_CHANCE = 6
+_MOVING = "the scene seems to move, which --joint-frames cannot follow; register it, or use --temporal-radius"
 
 
 def frames_are_alike(raster: Raster, workers: Workers) -> bool:
     """From sample blocks of the first channel."""
+    near, far, _, chance = _sums(raster, workers)
+    return far > max(_LEAST_SHARE * near, chance)
+
+
+def notes_on_motion(raster: Raster, workers: Workers) -> tuple[str, ...]:
+    """A note if neighbouring frames are plainly more alike than distant ones."""
+    near, far, chance, _ = _sums(raster, workers)
+    return (_MOVING,) if _LEAST_SHARE * near > max(far, 0) + _LEAST_SHARE * chance else ()
+
+
+def _sums(raster: Raster, workers: Workers) -> tuple[float, float, float, float]:
+    """The likeness of near and of far frames, and what chance can make of each."""
     if "T" not in raster.axes or raster.pixels.shape[raster.axes.index("T")] < _FEWEST_FRAMES:
-        return False
+        return 0, 0, 0, 0
     sampler = Sampler(raster, Layout.of(raster, "T"), workers)
-    near, far, squares = np.sum(sampler.map(_likeness, sampler.regions(0, _BLOCK, _BLOCKS)), axis=0)
-    return bool(far > max(_LEAST_SHARE * near, _BEYOND_CHANCE * np.sqrt(squares)))
+    near, far, *squares = np.sum(sampler.map(_likeness, sampler.regions(0, _BLOCK, _BLOCKS)), axis=0).tolist()
+    return near, far, _BEYOND_CHANCE * squares[0] ** 0.5, _BEYOND_CHANCE * squares[1] ** 0.5
 
 
 def _likeness(part: Part) -> np.ndarray:
@@ -34,13 +47,13 @@ def _likeness(part: Part) -> np.ndarray:
     if part.missing is not None:
         frames[part.missing[0]] = np.nan
     if len(frames) < _FEWEST_FRAMES or frames.shape[2] < 4:
-        return np.zeros(3)
-    third, sums = len(frames) // 3, np.zeros(3)
+        return np.zeros(4)
+    third, sums = len(frames) // 3, np.zeros(4)
     for lines in (frames, frames.swapaxes(1, 2)):
         gradients = np.nan_to_num(lines[..., 2:] - lines[..., :-2])
         limit = 4 * np.quantile(np.abs(gradients), 0.99) if gradients.size else 0  # against hot pixels
         gradients = np.clip(gradients, -limit, limit)
         near = (gradients[1:] * gradients[:-1]).mean(axis=0)
         far = gradients[:third].mean(axis=0) * gradients[-third:].mean(axis=0)
-        sums += (near.sum(), far.sum(), (far**2).sum())
+        sums += (near.sum(), far.sum(), (near**2).sum(), (far**2).sum())
     return sums
