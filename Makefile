@@ -5,13 +5,22 @@ PYTEST_ARGS ?= -n auto --maxprocesses 4
 # Packages are installed without bytecode, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test interop lint bench clean
+.PHONY: demo test test-minimum test-aarch64 interop lint bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/tiledenoise demo
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest $(PYTEST_ARGS)
+
+# The suite on the oldest release of each dependency that pyproject.toml admits.
+test-minimum: .venv-minimum/ready
+	.venv-minimum/bin/python -m pytest $(PYTEST_ARGS)
+
+# On an emulated ARM server, where compiling takes hours. It needs Debian's qemu-user.
+PORTABLE_TESTS ?= tests/kernels/pixels tests/kernels/nlm tests/kernels/groups tests/test_api.py tests/test_promises.py
+test-aarch64: .venv-aarch64/python
+	.venv-aarch64/python -m pytest $(PORTABLE_TESTS)
 
 # Results in ImageJ, Bio-Formats, OpenSlide, libvips, GDAL and exiftool.
 IMAGEJ_JAR ?= /usr/share/java/ij.jar
@@ -31,13 +40,24 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.peers $(BENCH_ARGS)
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-interop .venv-bench bench-output
+	rm -rf .venv-* bench-output
 
 EXTRAS_test = [test,lint]
 EXTRAS_interop = [interop]
 EXTRAS_bench = [bench]
 # Some peers do not install everywhere, and are then skipped. Their licences are not ours: see docs/benchmarks.md.
 OPTIONAL_bench = dipy bm3d bm4d "vapoursynth==78 vapoursynth-nlm-ispc vapoursynth-bm3dcpu"
+
+.venv-minimum/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-minimum
+	.venv-minimum/bin/python -m pip install --quiet uv
+	.venv-minimum/bin/uv pip compile --quiet --python .venv-minimum --resolution lowest-direct --no-deps \
+		--extra all --output-file .venv-minimum/oldest.txt --upgrade pyproject.toml
+	.venv-minimum/bin/uv pip install --quiet --python .venv-minimum --constraint .venv-minimum/oldest.txt --editable ".[test]"
+	@touch $@
+
+.venv-aarch64/python: pyproject.toml
+	PYTHON=$(PYTHON) tests/machines/aarch64.sh .venv-aarch64
 
 .venv-%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
