@@ -14,6 +14,7 @@ import numpy as np
 from tiledenoise.noise import background
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.tiling.global_steps.sampler import Sampler
+from tiledenoise.tiling.low_rank.base import LowRank
 from tiledenoise.tiling.raster import Raster, Region, Source, is_lazy
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import Denoiser
@@ -119,13 +120,14 @@ def _notes(
             if noise.curve or noise.speckle
             else noise.sigma
         )
-        yield from _disagreements(step, noise, before, after, np.maximum(sigma, noise.sigma / 100))
+        sigma = np.maximum(sigma, noise.sigma / 100)
+        yield from _disagreements(step, noise, before, after, sigma, isinstance(tuned.filter, LowRank))
         if step.noise is None and before.shape[1] > 1 and (level := background.rayleigh_sigma(before)):
             yield f"the background is Rayleigh noise, as in MRI; --rician {level:.3g} removes its bias"
 
 
 def _disagreements(
-    step: Step, noise: ChannelNoise, before: np.ndarray, after: np.ndarray, sigma: Any
+    step: Step, noise: ChannelNoise, before: np.ndarray, after: np.ndarray, sigma: Any, low_rank: bool
 ) -> Iterator[str]:
     """From (N, Y, X) blocks, and the model's standard deviation at each pixel."""
     removed = np.clip((before - after) / sigma, -8, 8)
@@ -148,7 +150,8 @@ def _disagreements(
     ]
     correlation = max(float((a * b).mean()) for a, b in pairs) / max(float(power.mean()), 1e-9)
     stated = "leave out the stated noise to have it estimated" if step.noise else "state it with --sigma"
-    if left.min() > _MOST_LEFT:
+    # A low rank keeps a texture that is rougher than the noise, while it removes that.
+    if left.min() > _MOST_LEFT and not (low_rank and math.sqrt(power.mean()) > _MOST_LEFT):
         yield (
             f"the result is still grainy, so the noise may be stronger than {noise.sigma:.3g}; "
             f"{stated}, or raise --strength"

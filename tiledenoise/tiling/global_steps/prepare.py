@@ -13,7 +13,9 @@ from tiledenoise.tiling.global_steps import mosaic, planes, sure, survey
 from tiledenoise.tiling.global_steps.sampler import Sampler
 from tiledenoise.tiling.global_steps.tuner import Tuner, is_mosaic
 from tiledenoise.tiling.grid.layout import Layout
+from tiledenoise.tiling.low_rank.between_frames import noise_between_frames
 from tiledenoise.tiling.low_rank.cube import Cube, cubes_of, regressed
+from tiledenoise.tiling.low_rank.stillness import notes_on_motion
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import ChannelFilter, Denoiser
@@ -29,7 +31,9 @@ def prepare(raster: Raster, step: Step, workers: Workers) -> Denoiser:
     step.result_dtype(raster)
     by_colour, cubes = _is_mosaic(sampler, step), cubes_of(sampler)
     tuner = Tuner.of(raster, step, step.noise or _noise(sampler, step, by_colour, cubes), by_colour)
-    return tuner.denoiser([_settle(sampler, tuner, channel, cube) for channel, cube in enumerate(cubes)])
+    denoiser = tuner.denoiser([_settle(sampler, tuner, channel, cube) for channel, cube in enumerate(cubes)])
+    notes = notes_on_motion(raster, workers) if tuner.layout.run else ()
+    return denoiser.model_copy(update={"notes": (*denoiser.notes, *notes)})
 
 
 def estimate_noise(raster: Raster, step: Step, workers: Workers) -> NoiseModel:
@@ -46,13 +50,17 @@ def _is_mosaic(sampler: Sampler, step: Step) -> bool:
 
 
 def _noise(sampler: Sampler, step: Step, by_colour: bool, cubes: list[Cube | None]) -> NoiseModel:
-    """The same whichever axes the method filters along."""
+    """The same whichever axes the method filters along, unless frames are filtered jointly."""
     if step.sigma_map is not None:
         squares = [survey.mean_square_levels(sampler, channel) for channel in range(sampler.layout.channels)]
         return NoiseModel.white(*np.sqrt(np.concatenate(squares)))
     raster = mosaic.as_colour(sampler.raster) if by_colour else sampler.raster
     layout = Layout.of(raster, joint_channels=step.options.joint_channels)
-    noise = regressed(cubes) or estimate(Sampler(raster, layout, sampler.workers))
+    within_frames = functools.partial(estimate, Sampler(raster, layout, sampler.workers))
+    if step.layout(sampler.raster).run and not by_colour:
+        noise = noise_between_frames(sampler, within_frames)
+    else:
+        noise = regressed(cubes) or within_frames()
     return NoiseModel.white(*(each.sigma for each in noise.channels)) if step.options.published else noise
 
 
