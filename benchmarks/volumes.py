@@ -98,7 +98,7 @@ def tiles(settings: Any) -> Iterator[str]:
         "movie": (ImageInfo(3, frames=2, z_step=9), (32, 256, 512)),
     }
     piece = with_noise(phantom()) / SIGMA
-    for effort in _EFFORTS:
+    for effort in _EFFORTS[:2]:
         calls, halos = {}, {}
         for name, (info, shape) in kinds.items():
             tuned = collaborative.tune(collaborative.CollaborativeOptions(effort=effort), info)

@@ -46,8 +46,8 @@ _ROUNDS = {
 # A volume's neighbourhood holds many more patches than an image's, so a far smaller window finds enough.
 _CUBES = {
     "fast": (
-        Round((Rule("threshold", 16, 8, 1),), radius=2, every=40, match_noisy=True),
-        Round((Rule("ridge", 64, 1.0, 1),), radius=3, every=72),
+        Round((Rule("threshold", 16, 8, 1),), radius=2, every=48, match_noisy=True),
+        Round((Rule("ridge", 64, 1.0, 1.03),), radius=3, every=88),
     ),
     "balanced": (
         Round((Rule("threshold", 16, 8.4, 1),), radius=2, every=40, match_noisy=True),
