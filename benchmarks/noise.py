@@ -29,7 +29,7 @@ NLM_MARGIN = 1.5
 FIRST_RELEASE = {
     "microscopy": {"nlm": 32.61, "collaborative": 32.93},
     "camera": {"nlm": 36.55, "collaborative": 37.00},
-    "other cameras": {"nlm": 0, "collaborative": 0},
+    "other cameras": {"nlm": 38.25, "collaborative": 38.43},
 }
 """Mean dB of release 0.1.0 on the same pairs."""
 CAMERA_GAINS = {"nlm": 0.5, "collaborative": 0.7}

@@ -6,11 +6,9 @@ from pipelines.fit_noise.noises import Example
 from tiledenoise.noise.estimation import bands
 from tiledenoise.noise.estimation.bands import GROUPS, SQUARE_VIEWS, VIEWS
 from tiledenoise.noise.estimation.channel import estimate_channel
-from tiledenoise.noise.estimation.evidence import PARTS, Evidence, Verdict
+from tiledenoise.noise.estimation.evidence import LEAST_SHARE, PARTS, Evidence, Verdict
 from tiledenoise.noise.estimation.sample import centre_and_unit
 
-_LEAST_SHARE = 0.02
-"""Noise that is less of a band's power than this might as well be none."""
 _CORRELATED, _DEPENDENT = 1.45, 1.4
 """The ratios of variance, between bands and between intensities, that call for the part."""
 
@@ -49,7 +47,7 @@ def answers(example: Example) -> list[tuple[np.ndarray, np.ndarray]]:
         grouped = np.einsum("pvij,gij->pvg", power, GROUPS)
         luminance = np.where(GROUPS.any(axis=0), power[0], np.nan)
         logs = np.log([grouped[0, 0, 1:].mean(), *luminance.ravel(), *grouped[1, :SQUARE_VIEWS].ravel()])
-        shares = np.maximum(logs - evidence.measured, np.log(_LEAST_SHARE))
+        shares = np.maximum(logs - evidence.measured, np.log(LEAST_SHARE))
         compared = [*grouped[:, 0].ravel(), power[0, 0, 0, 1:].mean(), power[0, 0, 1:, 0].mean()]
         correlated = np.nanmax(compared) > (_CORRELATED + 8 / evidence.usable.sum() ** 0.5) * np.nanmin(
             compared

@@ -58,7 +58,8 @@ def estimate_channel(blocks: np.ndarray, whole_numbers: bool, judge: Judge = jud
 
 
 def _as_white(sample: Sample) -> _Found:
-    curve = sample.white_curve()
+    # White noise is only part of what the first curve took in, so a higher one has been fitted to edges.
+    curve = min(sample.white_curve(), sample.curve, key=sample.variance)
     return _Found(curve, sample.variance(curve))
 
 
@@ -136,9 +137,14 @@ def _rounded(value: float) -> float:
 def _spectrum(verdict: Verdict, evidence: Evidence, samples: int) -> tuple[float, ChannelNoise]:
     """The variance over all scales, as a factor on the evidence's, and the samples' spectrum."""
     if "correlated" not in verdict.parts:
-        return evidence.white_level(verdict.white), _NONE
-    colour = verdict.chrominance if samples > 1 else None
-    lines, variances, direction = shape.fit(verdict.luminance, colour, evidence.bands.present[0])
+        slight = 1 if "dependent" in verdict.parts else evidence.slight_correlation(verdict)
+        return evidence.white_level(verdict.white) * slight, _NONE
+    luminance, chrominance = evidence.levelled(verdict)
+    if samples > 1:
+        hidden = evidence.hidden(verdict)
+        luminance, chrominance = luminance + hidden, chrominance + hidden
+    colour = chrominance if samples > 1 else None
+    lines, variances, direction = shape.fit(luminance, colour, evidence.bands.present[0])
     total, power = ((each[0] + (samples - 1) * each[-1]) / samples for each in (variances, lines))
     coupling = np.clip((lines[0] - lines[-1]) / (samples * power), -1, 1)
     return _rounded(total), ChannelNoise(

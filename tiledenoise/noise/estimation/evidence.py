@@ -18,6 +18,14 @@ from tiledenoise.noise.estimation.bands import GROUPS, SQUARE_VIEWS, TURNED, VIE
 from tiledenoise.noise.estimation.sample import Sample
 
 PARTS = ("correlated", "dependent", "uneven", "speckle", "amplitude", "rows", "columns")
+LEAST_SHARE = 0.02
+"""The regression is taught no lower share of a band's power."""
+_DROWNED = (2 * LEAST_SHARE, 6 * LEAST_SHARE)
+"""Between these, a share turns from an upper limit into a measure."""
+_HIDDEN = ((0.3, 1.8), (0.18, 0.75))
+"""From the logarithm of the measured power over the noise's, to that of a factor on the noise's."""
+_CHANCE_RISE = 0.06
+"""What the logarithm of white noise's power can seem to gain from one scale to the next."""
 _BAND_COUNT = len(VIEWS) * cells.SIZE**2
 
 
@@ -80,6 +88,39 @@ class Evidence:
         level, others = np.exp(np.interp(doubt, (0.08, 0.16), (plain, judged))), len(self.variances) - 1
         # That is luminance's. What chrominance lacks of it is shared by the samples, as texture is.
         return float(level + others * min(level, np.exp(self._grouped[1, 0, 0, 2:].mean()))) / (1 + others)
+
+    def slight_correlation(self, verdict: "Verdict") -> float:
+        """A factor on that power, if the next scale has a little more noise, and no texture to hide it."""
+        judged = np.sum(verdict.luminance[1] * GROUPS[1:]) / 3 - verdict.white
+        measured = self._grouped[0, 1, 0, 1:].mean() - verdict.white
+        rise = np.clip(min(judged, measured) - _CHANCE_RISE, 0, 0.14) * np.interp(
+            measured, (0.22, 0.35), (1, 0)
+        )
+        return float(np.exp(3 * rise)) if self.bands.present[0, 1] else 1.0
+
+    def levelled(self, verdict: "Verdict") -> tuple[np.ndarray, np.ndarray]:
+        """The verdict's bands. Where the picture drowns the noise, it is taken to rise no further."""
+        planes = verdict.luminance.copy(), verdict.chrominance.copy()
+        groups = np.einsum("vij,gij->vg", verdict.luminance, GROUPS), verdict.chrominance
+        for logs, grouped, measured in zip(
+            planes, groups, (self.bands.power[0], self._grouped[1]), strict=True
+        ):
+            ceilings = [grouped[0].max()]
+            for view in range(1, len(logs)):
+                ceiling = ceilings[view - 1 if view < SQUARE_VIEWS else 0]
+                seen = np.interp(logs[view] - measured[view, 0], np.log(_DROWNED), (0, 1))
+                logs[view] -= (1 - seen) * np.maximum(logs[view] - ceiling, 0)
+                now = logs[view] if logs.ndim == 2 else np.einsum("ij,gij->g", logs[view], GROUPS)
+                ceilings.append(now.max())
+        return planes
+
+    def hidden(self, verdict: "Verdict") -> float:
+        """What to add to the bands of a colour picture, for the noise that flat cells do not show.
+
+        Real cameras clean flat areas more than the simulated ones do, which tells most in a textured picture.
+        """
+        texture = (self.bands.power[0, :2, 0] - verdict.luminance[:2])[:, GROUPS.any(axis=0)].mean()
+        return float(np.interp(texture, *_HIDDEN))
 
     def features(self, turned: bool) -> np.ndarray:
         """The regression's input, for the image as it is or with Y and X swapped."""

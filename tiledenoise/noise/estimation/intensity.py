@@ -15,7 +15,7 @@ WHITE_RISE = 1.8
 _SYSTEMATIC_ERROR = 0.12
 _LINE_PENALTY, _SQUARE_PENALTY, _FREE_PENALTY = 0.15, 0.1, 0.4
 """How much better than a constant each must fit."""
-_LEAST_ELASTICITY = 0.3
+_LEAST_ELASTICITY = 0.45
 _KNOTS, _FREE_RANGE = 6, (1 / 6, 2.5)
 _MOST_BINS, _CELLS_PER_BIN, _FEWEST_CELLS = 16, 150, 12
 
@@ -66,6 +66,8 @@ class Bins:
     """The relative error to expect of each variance."""
     weight: np.ndarray
     white: bool
+    textured: bool
+    """Whether even the flat cells of some bin hold texture or edges."""
 
     @classmethod
     def of(cls, cells: Cells, means: np.ndarray, clipped: np.ndarray, white: bool | None = None) -> Self:
@@ -92,6 +94,7 @@ class Bins:
             np.sqrt(_SYSTEMATIC_ERROR**2 + (0.5 if levels.shape[1] == 3 else 4) / counts),
             weight / weight.sum(),
             white,
+            bool(slopes.max() > 2 * WHITE_RISE),
         )
 
     def misfit(self, predicted: np.ndarray) -> np.ndarray:

@@ -80,7 +80,9 @@ class Sample:
         assert self.clipped is not None
         found = Cells.of(self.energy, self.usable, self.ndim)
         bins = Bins.of(found, self.means[self.usable], self.clipped[self.usable], white)
-        return replace(self, bins=bins, curve=intensity.fit(bins, self.lowest, free=not white))
+        return replace(
+            self, bins=bins, curve=intensity.fit(bins, self.lowest, free=not (white and bins.textured))
+        )
 
     def variance(self, curve: Curve) -> float:
         """The curve's mean over the image."""
@@ -94,11 +96,10 @@ class Sample:
 
     def white_curve(self) -> Curve:
         """The curve, given that the noise is white. On texture, a free one would follow the edges."""
-        if self.bins is None or self.bins.white:
+        if self.bins is None or (self.bins.white and not self.bins.textured):
             return self.curve
-        # White noise is only part of what the first curve took in, so a much higher one follows edges.
         curve = self._fitted(white=True).curve
-        return curve if 0 < self.variance(curve) < 1.3 * self.variance(self.curve) else self.curve
+        return curve if curve.variances.any() else self.curve
 
     def without_stripes(self, rows: bool, columns: bool) -> Self:
         blocks = place.without_stripes(self.blocks) if rows else self.blocks
