@@ -22,7 +22,7 @@ LEAST_SHARE = 0.02
 """The regression is taught no lower share of a band's power."""
 _DROWNED = (2 * LEAST_SHARE, 6 * LEAST_SHARE)
 """Between these, a share turns from an upper limit into a measure."""
-_HIDDEN = ((0.3, 1.8), (0.18, 0.75))
+_HIDDEN = ((0.3, 1.8), (0.3, 0.87))
 """From the logarithm of the measured power over the noise's, to that of a factor on the noise's."""
 _CHANCE_RISE = 0.06
 """What the logarithm of white noise's power can seem to gain from one scale to the next."""

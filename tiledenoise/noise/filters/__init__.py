@@ -24,14 +24,14 @@ from tiledenoise.noise.stabiliser import Stabiliser
 Tune = Callable[[ImageInfo], Filter]
 
 _HEAVY = 25
-"""The `ImageInfo.level` from which a coarser scale is worth its time on photon noise."""
+"""The `ImageInfo.level` from which a coarser scale is worth its time on photon noise and speckle."""
 _HARM = 3
 """Correlated noise wants the patches and windows of white noise this many times as strong."""
-_EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.15
+_EXTRA, _EXTRA_IF_BLOTCHY = 0.2, 0.4
 """Its patch distances scatter more, so it wants more smoothing, and more still in a camera's chrominance."""
 _SKEWED, _EXTRA_IF_SKEWED = 10, 1.09
-"""From this level on, photon noise is skewed enough to want more smoothing too."""
-_LEAST_SHARE = 0.2
+"""From this level on, a single sample's photon noise is skewed enough to want more smoothing too."""
+_LEAST_SHARE = 0.12
 _MID_GREY = 100
 _STREAKY = 1.4
 """Noise is whitened along an axis where this many times as many pixels share a value as along the other."""
@@ -59,10 +59,11 @@ def adapt(
     `finish` wraps the filter of all scales, whose tiles have noise of level 1 and `info.spectrum`.
     """
     correlated = any(noise.spectrum or noise.direction or noise.along_z for noise in noises)
-    tables = _tables(noises, units, 1 if correlated or info.level < _SKEWED else _EXTRA_IF_SKEWED)
+    skewed = info.level >= _SKEWED and info.samples == 1 and not correlated
+    tables = _tables(noises, units, _EXTRA_IF_SKEWED if skewed else 1)
     if speckle := next((noise.speckle for noise in noises if noise.speckle), None):
         info = replace(info, level=_nearest_level(_MID_GREY * speckle.share))
-    heavy = bool(tables) and info.level >= _HEAVY and info.ndim == 2
+    heavy = bool(tables or speckle) and info.level >= _HEAVY and info.ndim == 2
     found = _for_correlated(tune, info, noises, heavy) if heavy or correlated else tune(info)
     if finish is not None:
         found = finish(found, replace(info, spectrum=Spectrum.of(noises, info.ndim) if correlated else None))
