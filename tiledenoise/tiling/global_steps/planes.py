@@ -45,7 +45,8 @@ def _differences(part: Part) -> tuple[np.ndarray, int] | None:
 
     Each is a share of that at a lag of 1, so that no block outweighs the others by its brightness.
     """
-    valid = np.ones(part.values.shape[1:], bool) if part.missing is None else ~part.missing.any(axis=0)
+    missing = np.zeros(part.values.shape, bool) if part.missing is None else part.missing
+    valid = ~np.asarray(missing.any(axis=0))
     if len(valid) < 2 or min(valid.shape[1:]) < 8 or not valid.any():
         return None
     values = np.where(valid, part.values, 0).mean(axis=0, dtype=np.float64)
