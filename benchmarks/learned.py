@@ -17,7 +17,7 @@ TARGETS = {"fast": (29.6, 12), "balanced": (30.1, 3), "best": (30.45, 1)}
 _EDGE = 384
 
 
-def contenders(sigma: float = SIGMA) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+def contenders(sigma: float = SIGMA) -> dict[str, Callable[..., np.ndarray]]:
     run = functools.partial(td.denoise, sigma=sigma, workers=1)
     efforts = {effort: functools.partial(run, method="learned", effort=effort) for effort in TARGETS}
     return {"collaborative": functools.partial(run, method="collaborative"), **efforts}
@@ -55,10 +55,10 @@ def real(_: Namespace) -> Iterator[str]:
 
 
 def flat(_: Namespace) -> Iterator[str]:
-    """What is left of a megapixel of pure noise, in units of its standard deviation."""
+    """What is left of a megapixel of pure noise, in its own units, with no faint points given back."""
     image = with_noise(np.zeros((1024, 1024), np.float32))
     for name, run in contenders().items():
-        left = (run(image) - image.mean()) / SIGMA
+        left = (run(image, faint_points=False) - image.mean()) / SIGMA
         specks = ndimage.label(np.abs(left) > 0.5)[1]
         yield (
             f"{name}: deviation {left.std():.3f}, largest {np.abs(left).max():.2f}, "
@@ -94,10 +94,7 @@ def unseen_images() -> dict[str, np.ndarray]:
 
 
 def unseen(_: Namespace) -> Iterator[str]:
-    """On kinds of image never seen: PSNR, and the structure made from noise, in units of that noise.
-
-    That structure is what differs between the results for two draws of the noise.
-    """
+    """On kinds of image never seen: PSNR, and what differs between two draws of the noise, in its units."""
     for label, clean in unseen_images().items():
         for name, run in contenders().items():
             first, second = (run(with_noise(clean, seed=seed)) for seed in (1, 2))

@@ -1,12 +1,17 @@
 """From a trained network to the integers that `tiledenoise.kernels.network.unet` runs."""
 
+from collections import Counter
+
 import numpy as np
 import torch
 
 from pipelines.train_learned.fitting import INPUT_SCALE, batch
 from pipelines.train_learned.network import Network
+from tiledenoise.filter import ImageInfo
 from tiledenoise.kernels.network.convolution import TOP
-from tiledenoise.kernels.network.features import ZERO
+from tiledenoise.kernels.network.features import REACH, ZERO, features
+from tiledenoise.kernels.network.unet import UNet
+from tiledenoise.methods import learned_inputs
 
 _HEADROOM = 1.5
 
@@ -28,6 +33,17 @@ def _doubled_tail(weights: np.ndarray) -> np.ndarray:
     for y, x in np.ndindex(2, 2):
         doubled[y, :, x, :, y : y + 3, x : x + 3] = weights.reshape(2, 2, 3, 3, -1)
     return doubled.reshape(16, 4, 4, -1)
+
+
+def _drift(arrays: dict[str, np.ndarray], grouped: bool, rng: np.random.Generator) -> np.ndarray:
+    """The mean change that a network makes to pure noise, at each of a block's 16 pixels."""
+    info, network = ImageInfo(2), UNet(arrays)
+    first, edge = learned_inputs.pilot_for(info, grouped), 512 + 2 * (network.reach + REACH)
+    noise = rng.standard_normal((1, 1, *[edge + 2 * first.halo[2]] * 2), np.float32)
+    pilot, conditions = first(noise, (0, 0, 0), Counter()), learned_inputs.conditions(info, grouped)[0]
+    # The noise and its negative cancel all but the drift.
+    changes = [network(features(sign * noise[0, 0], sign * pilot[0, 0]), conditions) for sign in (1, -1)]
+    return np.reshape(changes, (-1, 4, 128, 4)).mean(axis=(0, 2)).ravel()
 
 
 @torch.no_grad()
@@ -88,4 +104,8 @@ def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: in
         through("after", joined),
         np.ones(16),
     )
+    # Take the drift off the last bias, for each kind of pilot: that is the first of the conditions.
+    plain, grouped = (_drift(arrays, grouped, rng) for grouped in (False, True))
+    arrays["tail.terms"][1] -= plain
+    arrays["tail.shifts"] = np.outer(np.eye(6)[0], plain - grouped).astype(np.float32)
     return arrays

@@ -64,7 +64,7 @@ class Learned(Filter):
 
     @property
     def buffers(self) -> float:
-        return max(self.pilot.buffers, 20 if self.size == "large" else 10) + 1
+        return max(self.pilot.buffers, 4) + 4
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         scaled = tile if self.strength == 1 else tile / np.float32(self.strength)
@@ -107,20 +107,44 @@ class Learned(Filter):
         return change[wanted[0], wanted[1]]
 
 
+class Design(NamedTuple):
+    size: Size
+    grouped: bool
+    """Whether the pilot is `collaborative`, or `nlm`."""
+    pilot: dict[str, Any]
+    """Its options. A network sees only what is near, so it gains from a wide search."""
+    views: tuple[View, ...] = (View(),)
+
+
+def _design(effort: str, info: ImageInfo) -> Design:
+    """Balanced takes a slower pilot wherever `nlm` would leave it behind plain `collaborative`."""
+    both = (View(), View(1, turned=True))
+    if effort == "fast" or info.halvings:
+        return Design("small", False, {})
+    if info.spectrum is not None and info.spectrum.unevenness.max() > 1.1:  # correlated noise
+        return Design("large", True, {"search_radius": 20}, both)
+    if effort == "best":
+        return Design("large", True, {}, both)
+    if info.samples > 1 or not 15 <= info.level <= 35:
+        return Design("large", True, {})
+    return Design("large", False, {"search_radius": 6, "strength": 0.94})
+
+
 def tune(options: LearnedOptions, info: ImageInfo) -> Filter:
     radii = options.model_dump(include={"patch_radius", "search_radius"})
-    # The networks know only planes. A halved copy gets less effort, which keeps its reach within the halo.
+    # The networks know only planes.
     if info.ndim == 3 and options.effort != "fast":
         settings = collaborative.CollaborativeOptions(effort=options.effort, strength=options.factor, **radii)
         return collaborative.tune(settings, info)
+    # A halved copy gets less effort, which keeps its reach within the halo.
     if info.ndim != 2 or info.halvings > (options.effort != "fast"):
         return nlm.tune(nlm.NlmOptions(strength=options.factor, **radii), info)
-    effort = "fast" if info.halvings else options.effort
-    grouped = effort == "best"
+    size, grouped, tuned, views = _design(options.effort, info)
+    given = {name: radius for name, radius in radii.items() if radius is not None}
     return Learned(
-        pilot=learned_inputs.pilot_for(info, grouped, **radii),
-        size="small" if effort == "fast" else "large",
-        views=(View(), View(1, turned=True)) if effort == "best" else (View(),),
+        pilot=learned_inputs.pilot_for(info, grouped, **tuned | given),
+        size=size,
+        views=views,
         conditions=learned_inputs.conditions(info, grouped).tolist(),
         strength=min(max(options.factor, 1e-3), 1e3),
     )

@@ -9,11 +9,11 @@ from tiledenoise.filter import Filter, ImageInfo
 from tiledenoise.methods import collaborative, nlm
 
 
-def pilot_for(info: ImageInfo, grouped: bool, **radii: Any) -> Filter:
+def pilot_for(info: ImageInfo, grouped: bool, **options: Any) -> Filter:
     """The first estimate: from the fast `collaborative` if `grouped`, and otherwise from `nlm`."""
     if grouped:
-        return collaborative.tune(collaborative.CollaborativeOptions(effort="fast", **radii), info)
-    return nlm.tune(nlm.NlmOptions(strength=0.9, **radii), info)
+        return collaborative.tune(collaborative.CollaborativeOptions(effort="fast", **options), info)
+    return nlm.tune(nlm.NlmOptions(**{"strength": 0.9} | options), info)
 
 
 def conditions(info: ImageInfo, grouped: bool) -> np.ndarray:

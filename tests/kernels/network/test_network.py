@@ -83,17 +83,19 @@ def test_a_convolution_equals_the_formula(inputs, outputs, window, stride, skips
     assert np.abs(found - expected).max() < 0.502
 
 
-@pytest.mark.parametrize(("size", "width"), [("small", 4), ("small", 1500), ("large", 76)])
-def test_a_network_equals_the_formula(size, width):
+@pytest.mark.parametrize(
+    ("size", "height", "width"), [("small", 4, 4), ("small", 72, 1600), ("large", 100, 700)]
+)
+def test_a_network_equals_the_formula(size, height, width):
     network, conditions = learned.network(size), np.array([0, 1, 0.5, 0.2, -0.1, -0.4])
     assert network.reach == learned.REACHES[size]
-    shape = tuple(n + 2 * (network.reach + features.REACH) for n in (12, width))
+    shape = tuple(n + 2 * (network.reach + features.REACH) for n in (height, width))
     pilot = ((clean(shape) + noisy(shape, sigma=8)) / 30).astype(np.float32)
     given = features.features(planes(shape)[0], pilot)
     with np.load(learned.WEIGHTS / f"{size}.npz") as arrays:
         expected = twins.unet(dict(arrays), given, conditions)
     found = network(given, conditions)
-    assert found.shape == (12, width)
+    assert found.shape == (height, width)
     # All that differs is the rounding between layers.
     assert np.std(found - expected) < 0.002 < expected.std() / 30
 

@@ -18,8 +18,8 @@ from tiledenoise.kernels.network.convolution import LEAST_WIDTH, Weights, convol
 GRID = 4
 """Results come in blocks this wide, and a pixel's depends on its place in its block."""
 _HALVING = ("head", "down", "tail")
-_PART = 16
-"""A plane goes through in parts about this many times as long as the reach, which keeps the layers small."""
+_STRIP, _BAND = 1024, 2**16
+"""A plane goes through in strips about this wide, in bands of this many pixels, which stay in the cache."""
 
 
 class UNet:
@@ -41,12 +41,15 @@ class UNet:
         if (lack := GRID * LEAST_WIDTH + margin - features.shape[1]) > 0:
             return self(np.pad(features, ((0, 0), (0, lack), (0, 0))), conditions)[:, :-lack]
         layers = {name: (weights, self._terms(name, conditions)) for name, weights in self._weights.items()}
-        out = np.empty([n - margin for n in features.shape[:2]], np.float32)
-        cuts = (_cuts(len(out), _PART * self.reach), _cuts(out.shape[1], 3 * _PART * self.reach))
-        for (top, bottom), (left, right) in itertools.product(*cuts):
-            part = features[top : bottom + margin, left : right + margin].astype(np.int16)
-            self._run(layers, part, out[top:bottom, left:right])
-        return out
+        height, width = len(features), features.shape[1] - margin
+        out = np.empty((height, width), np.float32)
+        for left, right in _cuts(0, width, _STRIP):
+            bands = _cuts(GRID, height, max(_BAND // (right - left), 4 * GRID))
+            strip = _Strip(layers, self._blocks)
+            for top, bottom in bands:
+                band = features[top - GRID : bottom, left : right + margin].astype(np.int16)
+                strip.advance(band, out[top:bottom, left:right])
+        return out[margin:]  # results lag by the margin, and those before it come from no rows at all
 
     def _terms(self, name: str, conditions: np.ndarray) -> np.ndarray:
         terms = self._arrays[f"{name}.terms"].copy()
@@ -54,26 +57,50 @@ class UNet:
             terms[1] += condition * shift
         return terms
 
-    def _run(
-        self, layers: dict[str, tuple[Weights, np.ndarray]], features: np.ndarray, out: np.ndarray
-    ) -> None:
-        def through(part: str, values: np.ndarray) -> np.ndarray:
-            for number in range(self._blocks[part]):
-                hidden = convolve(values, *layers[f"{part}.{number}.first"])
-                values = convolve(hidden, *layers[f"{part}.{number}.second"], skip=values[2:-2, 2:-2])
-            return values
 
-        fine = through("before", convolve(features, *layers["head"]))
-        coarse = through("inner", convolve(fine, *layers["down"]))
-        lost = 4 * self._blocks["inner"]
-        skip = fine[lost:-lost, lost:-lost]
-        fine = np.empty(skip.shape, np.int16)
+class _Strip:
+    """The layers of a strip. Each holds its rows for one band, below the last few of the band before."""
+
+    def __init__(self, layers: dict[str, tuple[Weights, np.ndarray]], blocks: dict[str, int]) -> None:
+        self._layers, self._blocks = layers, blocks
+        self._spaces: dict[str, np.ndarray] = {}
+        self._held: dict[str, np.ndarray] = {}
+
+    def advance(self, features: np.ndarray, out: np.ndarray) -> None:
+        lag = 4 * self._blocks["inner"]  # of the coarse level behind the fine one, in the fine one's rows
+        fine = self._through("before", self._layer("head", features, lag), lag)
+        coarse = self._through("inner", self._layer("down", fine[lag:], 2), 2)
+        skip = fine[:-lag, lag:-lag]
+        joined = self._room("up", skip.shape, 2)
         for y, x in np.ndindex(2, 2):
-            convolve(coarse, *layers[f"up.{y}{x}"], skip=skip[y::2, x::2], out=fine[y::2, x::2])
-        convolve_to_blocks(through("after", fine), *layers["tail"], out)
+            convolve(coarse[2:], *self._layers[f"up.{y}{x}"], skip[y::2, x::2], joined[2 + y :: 2, x::2])
+        convolve_to_blocks(self._through("after", joined, 2), *self._layers["tail"], out)
+
+    def _through(self, part: str, values: np.ndarray, kept: int) -> np.ndarray:
+        """Residual blocks, whose input and output start with `kept` old rows. A window needs two of them."""
+        for number in range(self._blocks[part]):
+            values = values[kept - 2 :]
+            hidden = self._layer(f"{part}.{number}.first", values, 2)
+            values = self._layer(f"{part}.{number}.second", hidden, kept, values[:-2, 2:-2])
+        return values
+
+    def _layer(self, name: str, source: np.ndarray, kept: int, skip: np.ndarray | None = None) -> np.ndarray:
+        weights, terms = self._layers[name]
+        values = self._room(name, weights.result_shape(source), kept)
+        convolve(source, weights, terms, skip, values[kept:])
+        return values
+
+    def _room(self, name: str, shape: tuple[int, ...], kept: int) -> np.ndarray:
+        """A layer's last `kept` rows, followed by room for new ones of this shape."""
+        if name in self._spaces:
+            self._spaces[name][:kept] = self._held[name][-kept:]
+        else:  # later bands can be one block taller
+            self._spaces[name] = np.zeros((kept + shape[0] + GRID // 2, *shape[1:]), np.int16)
+        self._held[name] = self._spaces[name][: kept + shape[0]]
+        return self._held[name]
 
 
-def _cuts(length: int, wanted: int) -> list[tuple[int, int]]:
+def _cuts(start: int, stop: int, wanted: int) -> list[tuple[int, int]]:
     """The starts and stops of nearly equal parts, on the grid."""
-    count = max(round(length / wanted), 1)
-    return list(itertools.pairwise(length // GRID * k // count * GRID for k in range(count + 1)))
+    blocks, count = (stop - start) // GRID, max(round((stop - start) / wanted), 1)
+    return list(itertools.pairwise(start + blocks * k // count * GRID for k in range(count + 1)))

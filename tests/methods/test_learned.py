@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import pywt.data
+
+import tiledenoise as td
+from tests.pictures import noisy, psnr
+from tiledenoise.methods import learned
+
+EFFORTS = ("fast", "balanced", "best")
+
+
+def test_the_weights_take_under_a_megabyte():
+    assert sum((learned.WEIGHTS / f"{size}.npz").stat().st_size for size in learned.REACHES) < 10**6
+
+
+@pytest.mark.parametrize("sigma", [8, 25, 60])
+def test_more_effort_gives_a_better_result(sigma):
+    truth = pywt.data.camera()[100:300, 150:350]
+    image = truth + np.random.default_rng(0).normal(0, sigma, truth.shape)
+    fast, balanced, best = (psnr(truth, td.denoise(image, "learned", sigma=sigma, effort=e)) for e in EFFORTS)
+    assert psnr(truth, td.denoise(image, sigma=sigma)) + 0.3 < fast < balanced < best
+
+
+@pytest.mark.parametrize("effort", ["fast", "best"])
+@pytest.mark.parametrize("shape", [(61, 250), (35, 70, 3)])
+def test_no_seams_at_any_place_in_the_grid(effort, shape):
+    image = noisy(shape)
+    whole = td.denoise(image, "learned", sigma=15, effort=effort, workers=1)
+    tiled = td.denoise(image, "learned", sigma=15, effort=effort, tile=(19, shape[1] // 4 | 1))
+    np.testing.assert_array_equal(tiled, whole)
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+def test_pure_noise_keeps_its_mean_and_gains_no_structure(effort):
+    image = np.random.default_rng(0).normal(100, 1, (512, 512)).astype(np.float32)
+    # The small network is held to the fast `collaborative`, and the large one to the default.
+    result, other = (
+        td.denoise(image, method, sigma=1, effort=level, faint_points=False) - image.mean()
+        for method, level in (
+            ("learned", effort),
+            ("collaborative", "fast" if effort == "fast" else "balanced"),
+        )
+    )
+    assert result.std() <= other.std()
+    assert np.quantile(np.abs(result), 0.999) <= np.quantile(np.abs(other), 0.999)
+    # Nor does the network's grid show.
+    assert np.abs(result.reshape(128, 4, 128, 4).mean(axis=(0, 2))).max() < 0.005
+
+
+def test_strength_orders_the_smoothing():
+    image = noisy((64, 64))
+    results = [td.denoise(image, "learned", sigma=15, strength=each) for each in (1e-9, 0.6, 1, 1.5, 1e9)]
+    removed = [np.std(image - result) for result in results]
+    assert removed == sorted(removed)
+    assert removed[0] < 0.1
+
+
+def test_a_saturated_area_stays_as_it_is():
+    image = noisy((60, 160))
+    image[:, :90] = 255
+    np.testing.assert_array_equal(td.denoise(image, "learned", sigma=15)[:, :70], 255)
