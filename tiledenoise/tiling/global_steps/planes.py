@@ -36,8 +36,8 @@ def z_step(sampler: Sampler, channel: int) -> float:
         return 1.0
     between, *within = np.average([shares for shares, _ in blocks], axis=0, weights=[n for _, n in blocks])
     between += _MARGIN * max(between - 1, 0) - _SLIGHT
-    within = np.maximum.accumulate([2 * within[0] - within[1], *within])
-    return max(float(np.interp(between, within, (0, *_LAGS), right=math.inf)), _LEAST)
+    rising = np.maximum.accumulate([2 * within[0] - within[1], *within])
+    return max(float(np.interp(between, rising, (0, *_LAGS), right=math.inf)), _LEAST)
 
 
 def _differences(part: Part) -> tuple[np.ndarray, int] | None:
