@@ -26,6 +26,8 @@ def started(processes: int, threads: int, memory: str | None) -> Iterator[Any]:
     settings = {
         _ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _MALLOC,
         "distributed.worker.profile.enabled": False,
+        # Otherwise a worker that takes over 15 s to start again, as on a busy machine, is dropped for good.
+        "distributed.deploy.lost-worker-timeout": "1h",
     }
     with dask.config.set(settings):
         with _deaf_to_ctrl_c():
