@@ -120,7 +120,10 @@ class Evidence:
         Real cameras clean flat areas more than the simulated ones do, which tells most in a textured picture.
         """
         texture = (self.bands.power[0, :2, 0] - verdict.luminance[:2])[:, GROUPS.any(axis=0)].mean()
-        return float(np.interp(texture, *_HIDDEN))
+        # A camera leaves colour less fine noise than luminance, and far more of it at coarse scales.
+        luminance, chrominance = self._grouped[:, :2, 0, 1:].mean(axis=2)
+        marks = np.clip([luminance[0] - chrominance[0], 2 * (chrominance[1] - chrominance[0])], 0, 1)
+        return float(np.interp(texture, *_HIDDEN) * marks.min())
 
     def features(self, turned: bool) -> np.ndarray:
         """The regression's input, for the image as it is or with Y and X swapped."""
