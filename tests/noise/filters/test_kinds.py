@@ -200,7 +200,8 @@ def test_noise_that_is_correlated_along_z():
     image = truth + kinds.correlated(truth.shape, 15, axes=(0,))
     noise = td.estimate_noise(image)
     assert noise.channels[0].along_z == pytest.approx((2 / 3, 1 / 6), abs=0.05)
-    assert psnr(truth, td.denoise(image, noise=noise)) > psnr(truth, td.denoise(image, sigma=15))
+    blind, as_white = (td.denoise(image, "collaborative", **how) for how in ({"noise": noise}, {"sigma": 15}))
+    assert psnr(truth, blind) > psnr(truth, as_white) + 2
 
 
 def test_the_noise_of_an_enlarged_image():
