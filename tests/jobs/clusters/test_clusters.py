@@ -1,6 +1,7 @@
 """Real schedulers and workers, all on loopback."""
 
 import json
+import os
 import re
 import signal
 import socket
@@ -160,6 +161,13 @@ def test_local_processes_listen_on_loopback_and_die_with_the_client(tmp_path):
     large, _ = td.run(write_config(tmp_path, inputs="raw/*", output="{stem}.zarr", tile=64))
     assert 0 < large.tiles_computed == large.tiles_total - done
     np.testing.assert_array_equal(read(tmp_path / "large.zarr"), td.denoise(values))
+
+
+def test_a_killed_process_is_replaced_however_slowly_it_starts():
+    hurry = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with hurry, connect(Cluster(kind="processes", workers=1), Progress()) as workers:
+        psutil.Process(first := workers.submit(os.getpid).result()).kill()
+        assert workers.submit(os.getpid).result() != first
 
 
 @pytest.mark.parametrize(
