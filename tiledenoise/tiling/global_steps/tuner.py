@@ -12,6 +12,7 @@ from tiledenoise.filter import Filter, ImageInfo
 from tiledenoise.methods import METHODS
 from tiledenoise.noise.filters import adapt
 from tiledenoise.noise.filters.bayer import ByColour
+from tiledenoise.noise.filters.counts import SPARSE, InWholeCounts
 from tiledenoise.noise.filters.faint import keeping_points
 from tiledenoise.noise.filters.mapped import AtGivenLevels
 from tiledenoise.noise.model import ChannelNoise, NoiseModel
@@ -117,6 +118,13 @@ class Tuner:
             found: Filter = ByColour(inner=self._adapted(info, noises, units), levels=levels)
         else:
             found = self._adapted(info, noises, units)
+            sparse = all(noise.counts and noise.curve and noise.sigma < SPARSE for noise in noises)
+            if sparse and self.dtype.kind != "f" and info.ndim > 1:
+                pairs = zip(noises, units, strict=True)
+                zeros = tuple((round(noise.curve[0][0]) - unit.centre) / unit.sigma for noise, unit in pairs)
+                found = InWholeCounts(
+                    inner=found, zeros=zeros, counts=tuple(1 / unit.sigma for unit in units)
+                )
         return found if self.step.sigma_map is None else AtGivenLevels(inner=found, ndim=info.ndim)
 
     def _adapted(self, info: ImageInfo, noises: list[ChannelNoise], units: Sequence[Stabiliser]) -> Filter:

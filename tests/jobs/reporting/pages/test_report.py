@@ -28,7 +28,24 @@ def test_the_pictures_are_the_input_the_result_and_their_difference():
     for kind, values in {"before": before, "after": after, "removed": before - after}.items():
         (shown,) = page.pictures(kind)
         assert correlation(shown, values) > 0.995
-    assert f"Standard deviation {(before - after).std():.4g}" in page.text
+    assert f"Standard deviation {(before - after).std() / 15:.4g}" in page.text
+
+
+def test_what_was_removed_is_in_units_of_the_local_noise():
+    truth = np.tile(np.geomspace(4, 1000, 150), (100, 1))
+    noise = NoiseModel.poisson_gaussian(1)
+    page = report(np.random.default_rng(0).poisson(truth).astype(float), truth, noise=noise)
+    (removed,), (level,) = page.pictures("removed"), page.pictures("noise")
+    assert removed[:, :50].std() == pytest.approx(removed[:, -50:].std(), rel=0.1)
+    assert correlation(level, np.sqrt(truth)) > 0.99
+    assert "strength" not in page.text
+
+
+def test_channels_have_their_names_and_notes_stay_text():
+    image = np.stack([noisy((40, 40))] * 2)
+    shown = ShownImage.of("0", Raster(image, "CYX"), image, WHITE, ["<b>DAPI", ""])
+    text = Page(report_page("in.tif", [shown], {}, ["<i>a note"])).text
+    assert all(each in text for each in ("<b>DAPI", "channel 1", "<i>a note"))
 
 
 def test_crops_are_the_most_and_least_detailed_that_are_not_blank_or_missing():

@@ -89,7 +89,8 @@ def _local_noise(planes: Planes, crop: Crop, noises: list[ChannelNoise]) -> np.n
     """The standard deviation that the filter took each pixel to have."""
     if (given := read_levels(planes.raster, crop.region)) is not None:
         return planes.shown(np.broadcast_to(given, [part.stop - part.start for part in crop.region]))
-    if not all(noise.sigma for noise in noises) or not crop.coverage:
+    varies = any(noise.points or noise.speckle or noise.uneven for noise in noises)
+    if not (varies and crop.coverage and all(noise.sigma for noise in noises)):
         return np.array([np.full(crop.values.shape[1:], noise.sigma) for noise in noises])
     typical, ndim = float(np.nanmedian(crop.values)), planes.layout.ndim
     units = [Stabiliser.of(noise, typical) for noise in noises]
