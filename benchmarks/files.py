@@ -21,9 +21,9 @@ def throughput(bench: Bench) -> Iterator[str]:
     size, arguments = bench.gigapixels / 10, {"sigma": SIGMA, "workers": bench.workers}
     values = zarr.open_array(bench.zarr(size), mode="r")[...]
 
-    def stored(source: Path) -> float:
+    def stored(source: Path, **options: str) -> float:
         with bench.output(source.name) as target:
-            return timed(td.denoise_file, source, target, **arguments)
+            return timed(td.denoise_file, source, target, **arguments, **options)
 
     stored(bench.zarr(0.0002))
     seconds = in_turns(
@@ -31,11 +31,12 @@ def throughput(bench: Bench) -> Iterator[str]:
             "memory": lambda: timed(td.denoise, values, **arguments),
             "Zarr": functools.partial(stored, bench.zarr(size)),
             "TIFF": functools.partial(stored, bench.tiff(size)),
+            "Zstandard TIFF": functools.partial(stored, bench.tiff(size), compression="zstd"),
         },
         bench.repeats,
     )
     yield f"in memory, {size:g} GP of uint16: {values.size / seconds['memory'] / 1e6:.1f} MP/s"
-    for name in ("Zarr", "TIFF"):
+    for name in ("Zarr", "TIFF", "Zstandard TIFF"):
         ratio, speed = seconds["memory"] / seconds[name], values.size / seconds[name] / 1e6
         yield f"{name} to {name}: {speed:.1f} MP/s, {ratio:.0%} {verdict(ratio >= 0.6, '60%')}"
 
