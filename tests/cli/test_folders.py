@@ -1,6 +1,7 @@
 """`tiledenoise denoise IN... FOLDER/`."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -122,3 +123,12 @@ def test_links_lead_to_each_file_once(command, raw, tmp_path, source):
         (raw / name).symlink_to(goal)
     assert command(f"denoise {source} clean/ --sigma 0")[0] == 0
     assert files(tmp_path / "clean") == wanted
+
+
+def test_dicom_series_are_found_below_loose_files(command, data, tmp_path):
+    study = shutil.copytree(data / "native" / "dicom", tmp_path / "study")
+    assert "3 done" in command("denoise study clean/ --sigma 0")[2]
+    assert files(tmp_path / "clean") == files(study)
+    for outcome in ("wrote", "already done"):
+        assert outcome in command("denoise study/series/ one/ --sigma 0")[2]
+    assert files(tmp_path / "one") == files(study / "series")

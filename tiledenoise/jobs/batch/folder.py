@@ -101,7 +101,7 @@ def _inputs(sources: Sequence[str], target: str) -> tuple[list[Input], list[str]
         named = [each for each in named if place(each.path) != place(target)]
     inputs, others = [], []
     for each in named:
-        if not storage.is_folder(each.path) or recognition.is_one_image(each.path):
+        if not storage.is_folder(each.path) or _is_image(each.path):
             inputs.append(each)
             continue
         above = patterns.below(each.subfolder, storage.name(each.path)) if len(named) > 1 else each.subfolder
@@ -143,9 +143,19 @@ def _entries(root: str, target: str) -> list[str]:
 def _is_image(path: str) -> bool:
     """What cannot be looked into counts as an image, so that the run reports it."""
     try:
-        return recognition.is_image(path)
+        if not storage.is_folder(path):
+            return recognition.is_image(path)
+        return _is_series(path) if recognition.is_dicom_series(path) else recognition.is_one_image(path)
     except OSError:
         return True
+
+
+def _is_series(folder: str) -> bool:
+    """DICOM files beside subfolders are taken one by one, as the subfolders would else be passed over."""
+    if not recognition.is_dicom_series(folder):
+        return False
+    names = (name for name in storage.listing(folder) if not name.startswith("."))
+    return not any(storage.is_folder(storage.join(folder, name)) for name in names)
 
 
 def _without_parts(inputs: Sequence[Input]) -> tuple[list[Input], list[str]]:
@@ -165,7 +175,7 @@ def _without_parts(inputs: Sequence[Input]) -> tuple[list[Input], list[str]]:
 def series_target(source: str, folder: str) -> str | None:
     """A DICOM series is itself a folder, so `folder` is its target, unless that holds something else."""
     source, folder = storage.locate(source), storage.locate(folder)
-    if storage.is_url(folder) or not recognition.is_dicom_series(source):
+    if storage.is_url(folder) or not _is_series(source):
         return None
     if not (path := Path(folder)).exists():
         return folder
