@@ -47,8 +47,8 @@ def denoise(
     ----------
     image : NumPy, dask, Zarr or xarray array, or an xarray Dataset
         Any integer or floating-point dtype. It is neither modified nor rescaled.
-    method : {"nlm", "snlm", "adaptive", "nlem", "mhnlm", "collaborative"}
-        "nlm" is the fastest and "collaborative" the best.
+    method : {"nlm", "snlm", "adaptive", "nlem", "mhnlm", "collaborative", "learned"}
+        "nlm" is the fastest. "learned" is the best on images, and "collaborative" on volumes.
     sigma : float or one per channel, optional
         The level of white Gaussian noise, in the image's units. With neither this nor `noise`, the noise is
         estimated.

@@ -118,7 +118,7 @@ def test_frames_follow_motion_and_leave_no_ghost_at_a_cut(speed):
     ghost = after[0] - 128
     image[6:] -= 2 * (after - 128)
     change = joint[5] - denoise(image, "TYX", temporal_radius=2)[5]
-    assert abs((change * ghost).sum()) / (2 * ghost**2).sum() < 0.02
+    assert abs((change * ghost).sum()) / (2 * ghost**2).sum() < 0.015
 
 
 @pytest.mark.parametrize("method", ["collaborative", "nlm"])

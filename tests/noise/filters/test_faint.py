@@ -58,5 +58,5 @@ def test_the_kernels_equal_their_formulas():
     after = np.zeros_like(before)
     points.give_back(before, after, np.array([[0, 20, 20], [0, 21, 22]]))
     y, x = np.indices(noisy.shape)
-    near = np.minimum((y - 20) ** 2 + (x - 20) ** 2, (y - 21) ** 2 + (x - 22) ** 2) <= 12
-    np.testing.assert_allclose(after[0], blurred * near, atol=1e-5)
+    near = np.minimum((y - 20) ** 2 + (x - 20) ** 2, (y - 21) ** 2 + (x - 22) ** 2) <= 13
+    np.testing.assert_allclose(after[0], blurred * near / 0.89, atol=1e-5)

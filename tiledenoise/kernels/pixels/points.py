@@ -33,7 +33,9 @@ Pair = tuple[Vector, Vector]
 
 _TAPS = np.array([1, 6, 15, 20, 15, 6, 1], np.float32) / 64
 _RING = np.array([(0, 5), (0, -5), (5, 0), (-5, 0), (4, 4), (-4, -4), (4, -4), (-4, 4)])
-_DISC = 12  # its squared radius
+_DISC = 13  # its squared radius
+_WHOLE = np.float32(1 / 0.89)
+"""The disc holds 89% of a point's blurred light."""
 _ROWS, _PITCH = 16, 17 * 16
 """Of the part of s that is held, which fits the first-level cache."""
 _STRIP = 256 - 16
@@ -50,10 +52,10 @@ def find(planes: np.ndarray, least: float, uneven: float, share: float) -> np.nd
 
 
 def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> None:
-    """Add the blur of `before - after` to `after`, in a disc around each (z, y, x), once where discs overlap.
+    """Add the blur of `before - after` to `after`, scaled to be whole, in a disc around each (z, y, x).
 
-    Both are contiguous (Z, Y, X) arrays, and `before` may have a margin along Y and X. The 3 pixels next to
-    an edge of `after` are left as they are.
+    Where discs overlap it is added once. Both are contiguous (Z, Y, X) arrays, and `before` may have a margin
+    along Y and X. The 3 pixels next to an edge of `after` are left as they are.
     """
     if len(points):
         space = np.zeros((13, 16), np.float32), np.empty((len(points), 7, 8), np.float32)
@@ -204,7 +206,7 @@ def _give_back(
             total = load8(removed, 16 * i) * _TAPS[0]
             for k in range(1, 7):
                 total = fma(load8(removed, 16 * (i + k)), _TAPS[k], total)
-            store(results, (7 * n + i) * 8, total)
+            store(results, (7 * n + i) * 8, total * _WHOLE)
     for writing in range(2):  # All is read before anything is changed.
         for n in range(len(points)):
             z, y, x = points[n, 0], points[n, 1] - 3, points[n, 2] - 3

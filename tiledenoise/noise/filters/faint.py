@@ -11,8 +11,10 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
 from tiledenoise.noise.filters.wrapper import less, trimmed
 
-# In standard deviations of the blurred noise, which passes for a point about once in 50,000 pixels.
+# In standard deviations of the blurred noise, which passes for a point about once in 30,000 pixels.
 _LEAST_HEIGHT, _UNEVEN, _SHARE = 4.0, 1.6, 0.2
+_DOUBT = 1.6
+"""A factor on the variance of correlated noise, whose power at a point's scale is hard to measure."""
 _REACH = 11
 """Of the blur, the ring and the disc together."""
 
@@ -21,7 +23,7 @@ def keeping_points(inner: Filter, info: ImageInfo) -> Filter:
     """`inner`, for tiles whose noise has a variance of 1 everywhere, and `info.spectrum` if that is given."""
     if info.ndim < 2:
         return inner
-    variances = _response() @ info.variances(8) @ _response()
+    variances = _response() @ info.variances(8) @ _response() * (_DOUBT if info.spectrum else 1)
     # Noise that is correlated within planes may be so between them too.
     depth = 0 if info.frames or info.spectrum else info.search(2)[0]
     return FaintPoints(

@@ -161,6 +161,8 @@ def _disagreements(
             "what was removed is not white, so it is detail or correlated noise; "
             + (stated if step.noise else "lower --strength to keep more")
         )
+    elif noise.correlated:  # Its coarse part stays in any case, so less is removed.
+        return
     elif math.sqrt(power.max()) < _LEAST_REMOVED and left.max() < _MOST_LEFT / 2 and len(power) > 2:
         yield (
             f"much less was removed than noise of {noise.sigma:.3g}, so fine detail may have gone with it; "
