@@ -74,9 +74,13 @@ def _trials(method: str, shape: tuple[int, ...], axes: str) -> Iterator[tuple[np
         for sigma in _LEVELS:
             yield random.normal(scene, sigma).astype(np.float32), {"sigma": sigma, **options}
 
+    def blurred(image: np.ndarray) -> np.ndarray:
+        return (image + np.roll(image, 1, axes.index("Y"))) / 2
+
+    for sigma in _LEVELS:  # A camera's noise is correlated, and is also filtered at coarser scales.
+        yield blurred(random.normal(scene, sigma)).clip(0, 255).astype(np.uint8), {}
     photons = random.poisson(scene / 4) * 4.0
-    blurred = (photons + np.roll(photons, 1, axes.index("Y"))) / 2
     for dtype in _DTYPES:
-        for image in (random.normal(scene, 12), photons, blurred):
+        for image in (random.normal(scene, 12), photons, blurred(photons), random.poisson(scene / 50)):
             yield image.clip(0, 255).astype(dtype), {}
         yield photons.clip(0, 255).astype(dtype), {"nodata": 40}
