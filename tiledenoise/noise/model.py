@@ -28,6 +28,7 @@ MOST_POINTS = 256
 """In a curve or a spectrum. Each point of a curve costs time at every pixel."""
 KNOTS = (0, 1 / 32, 1 / 16, 3 / 32, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2)
 """The frequencies along Y and X, in cycles per pixel, at which `ChannelNoise.direction` is given."""
+_MOST_LISTED = 3
 _FORMAT_1 = ("sigma", "curve", "spectrum", "rician")
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -273,6 +274,9 @@ class NoiseModel(BaseModel):
             raise ValueError(f"{path} is not a noise model: {place}: {first['msg']}") from None
 
     def __str__(self) -> str:
+        if len(self.channels) > _MOST_LISTED:
+            low, high = (f"{pick(channel.sigma for channel in self.channels):.4g}" for pick in (min, max))
+            return f"sigma {low if low == high else f'{low} to {high}'} in {len(self.channels)} channels"
         return "; ".join(f"sigma {channel.sigma:.4g} ({channel.kind})" for channel in self.channels)
 
 

@@ -72,8 +72,10 @@ def test_only_awkward_layouts_are_staged(tmp_path, shape, chunks, tile, staged):
 
 def test_a_whole_copy_is_used_again(tmp_path, small_cache, decodes):
     tifffile.imwrite(tmp_path / "in.tif", values((7, 300, 700)), compression="lzw", rowsperstrip=13)
-    for _ in range(2):
-        staged = io.stage(only(tmp_path / "in.tif"), str(tmp_path / "copy"))
+    images = [only(tmp_path / "in.tif") for _ in range(2)]
+    decodes.clear()  # Opening reads a few planes, to check the guess at the axes.
+    for image in images:
+        staged = io.stage(image, str(tmp_path / "copy"))
         assert_array_equal(load(staged.raster.pixels), values((7, 300, 700)))
     assert set(decodes.values()) == {1}
 

@@ -92,6 +92,11 @@ def test_a_moving_scene_is_kept_and_noted():
         assert error(denoise(noisy, sigma=0.2), clean) < error(noisy, clean)
 
 
+def test_frames_with_nothing_in_common_are_noted():
+    with pytest.warns(UserWarning, match="nothing in common"):
+        denoise(np.random.default_rng(0).normal(size=(20, 32, 32)))
+
+
 @pytest.mark.filterwarnings("error")
 def test_texture_is_not_taken_for_noise():
     rng = np.random.default_rng(0)

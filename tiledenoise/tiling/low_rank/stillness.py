@@ -18,6 +18,10 @@ _LEAST_SHARE = 0.25
 """Of the neighbours' likeness, that distant frames must have. Cells that flash take the rest."""
 _BEYOND_CHANCE = 6
 _MOVING = "the scene seems to move, which --joint-frames cannot follow; register it, or use --temporal-radius"
+_UNLIKE = (
+    "the frames show nothing in common; if the scene moves, --joint-frames takes its texture for noise, "
+    "so use --temporal-radius"
+)
 
 
 def frames_are_alike(raster: Raster, workers: Workers) -> bool:
@@ -27,9 +31,11 @@ def frames_are_alike(raster: Raster, workers: Workers) -> bool:
 
 
 def notes_on_motion(raster: Raster, workers: Workers) -> tuple[str, ...]:
-    """A note if neighbouring frames are plainly more alike than distant ones."""
-    near, far, chance, _ = _sums(raster, workers)
-    return (_MOVING,) if _LEAST_SHARE * near > max(far, 0) + _LEAST_SHARE * chance else ()
+    """A note if neighbouring frames are plainly more alike than distant ones, or if none are alike."""
+    near, far, chance, far_chance = _sums(raster, workers)
+    if _LEAST_SHARE * near > max(far, 0) + _LEAST_SHARE * chance:
+        return (_MOVING,)
+    return (_UNLIKE,) if near < chance and far < far_chance else ()
 
 
 def _sums(raster: Raster, workers: Workers) -> tuple[float, float, float, float]:
