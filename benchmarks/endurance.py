@@ -2,7 +2,7 @@
 
     python -m benchmarks.endurance FOLDER [--gigapixels 20] [--workers 2] [--kills 10]
 
-The result takes about 1.2 GB in FOLDER for each gigapixel. The source takes next to nothing, since its chunks
+The result takes about 1.3 GB in FOLDER for each gigapixel. The source takes next to nothing, since its chunks
 are hard links, in random order, to a few that are stored. FOLDER/timeline.csv has progress and memory.
 """
 
