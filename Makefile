@@ -18,7 +18,7 @@ test-minimum: .venv-minimum/ready
 	.venv-minimum/bin/python -m pytest $(PYTEST_ARGS)
 
 # On an emulated ARM server, where compiling takes hours. It needs Debian's qemu-user.
-PORTABLE_TESTS ?= tests/kernels/pixels tests/kernels/nlm tests/kernels/groups tests/test_api.py tests/test_promises.py
+PORTABLE_TESTS ?= --ignore tests/kernels/vector tests/kernels tests/test_api.py tests/test_promises.py
 test-aarch64: .venv-aarch64/python
 	.venv-aarch64/python -m pytest $(PORTABLE_TESTS)
 

@@ -122,7 +122,8 @@ def _explained(path: str, error: Exception) -> OSError:
         )
     # fsspec reports any failure to learn a web file's size as a file that is not found.
     lost = is_web(path) and error.__cause__ is not None and status not in (404, 410)
-    if (isinstance(error, FileNotFoundError) or status == 410) and not lost:
+    no_member = isinstance(error, KeyError) and path.startswith("zip://")  # as older fsspec reports it
+    if (isinstance(error, FileNotFoundError) or status == 410 or no_member) and not lost:
         return FileNotFoundError(f"{shown} does not exist")
     cause = error.__cause__ if lost else error
     reason = str(cause) or ("it timed out" if retries.has_cause(error, "TimeoutError") else repr(cause))
