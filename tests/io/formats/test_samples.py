@@ -87,7 +87,10 @@ def test_tiff_imagej_and_ome(samples, tmp_path):
                 assert new.keyframe.tags.valueof(274, 1) == old.keyframe.tags.valueof(274, 1)
             if before.is_ome:
                 old, new = (ome_types.from_xml(file.ome_metadata).images[-1] for file in (before, after))
-                assert (new.name, new.pixels.physical_size_x) == (old.name, old.pixels.physical_size_x)
+                size, page = old.pixels.physical_size_x, before.pages.first
+                if size is None and page.resolutionunit == 3:  # Bio-Formats then shows the TIFF's own
+                    size = 1e4 / page.resolution[0]
+                assert (new.name, new.pixels.physical_size_x) == (old.name, size)
                 assert new.pixels.planes == old.pixels.planes
             elif before.is_imagej:
                 kept = {key: value for key, value in before.imagej_metadata.items() if key != "ImageJ"}

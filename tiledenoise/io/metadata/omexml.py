@@ -205,7 +205,6 @@ def describe(
             identity = {} if element is None else {"ID": element.attrib["ID"]}
             element = _new_image(image, number + len(before), sizes)
             element.attrib.update(identity)
-            _add_steps(children(element, "Pixels")[0], image.meta)
             if image.meta.magnification:
                 instruments.append(_new_instrument(number + len(before), image.meta.magnification))
             for entry in image.meta.vendor.items():
@@ -214,6 +213,7 @@ def describe(
         place = (
             Element("TiffData", IFD=str(page), PlaneCount=str(planes)) if in_tiff else Element("MetadataOnly")
         )
+        _add_steps(children(element, "Pixels")[0], image.meta)
         _lay_out(children(element, "Pixels")[0], sizes, dtype, place)
         elements.append(element)
         page += planes
