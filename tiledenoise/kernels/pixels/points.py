@@ -51,15 +51,16 @@ def find(planes: np.ndarray, least: float, uneven: float, share: float) -> np.nd
     return found[: _find(planes, scratch(_ROWS + 2, _PITCH), *rule, found)]
 
 
-def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> None:
+def give_back(before: np.ndarray, after: np.ndarray, points: np.ndarray, least: float = -np.inf) -> None:
     """Add the blur of `before - after` to `after`, scaled to be whole, in a disc around each (z, y, x).
 
     Where discs overlap it is added once. Both are contiguous (Z, Y, X) arrays, and `before` may have a margin
-    along Y and X. The 3 pixels next to an edge of `after` are left as they are.
+    along Y and X. The 3 pixels next to an edge of `after` are left as they are. So is a point at whose centre
+    no more than `least` would be added, which takes 3 pixels around that centre to tell.
     """
     if len(points):
         space = np.zeros((13, 16), np.float32), np.empty((len(points), 7, 8), np.float32)
-        _give_back(before, after, np.ascontiguousarray(points, np.int64), *space)
+        _give_back(before, after, np.array(points, np.int64, order="C"), np.float32(least), *space)
 
 
 def _pair_at(distance: int) -> Any:
@@ -187,7 +188,12 @@ def _search(
 
 @kernel
 def _give_back(
-    before: np.ndarray, after: np.ndarray, points: np.ndarray, removed: np.ndarray, results: np.ndarray
+    before: np.ndarray,
+    after: np.ndarray,
+    points: np.ndarray,
+    least: float,
+    removed: np.ndarray,
+    results: np.ndarray,
 ) -> None:
     (_, height, width), (_, rows, pitch) = after.shape, before.shape
     down, across = (rows - height) // 2, (pitch - width) // 2
@@ -207,6 +213,8 @@ def _give_back(
             for k in range(1, 7):
                 total = fma(load8(removed, 16 * (i + k)), _TAPS[k], total)
             store(results, (7 * n + i) * 8, total * _WHOLE)
+        if results[n, 3, 3] <= least:
+            points[n, 1] = -7  # out of reach
     for writing in range(2):  # All is read before anything is changed.
         for n in range(len(points)):
             z, y, x = points[n, 0], points[n, 1] - 3, points[n, 2] - 3

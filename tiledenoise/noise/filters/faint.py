@@ -13,6 +13,7 @@ from tiledenoise.noise.filters.wrapper import less, trimmed
 
 # In standard deviations of the blurred noise, which passes for a point about once in 30,000 pixels.
 _LEAST_HEIGHT, _UNEVEN, _SHARE = 4.0, 1.6, 0.2
+_LEAST_LOST = 2.4
 _DOUBT = 1.6
 """A factor on the variance of correlated noise, whose power at a point's scale is hard to measure."""
 _REACH = 11
@@ -53,9 +54,8 @@ class FaintPoints(Filter):
 
     @property
     def margin(self) -> Triple:
-        """How much more than the tile the inner filter computes: 3 for the blur, or more to save a copy."""
-        short = _REACH - min(self.inner.halo[1:])
-        return (0, short, short) if 3 < short <= 5 else (0, 3, 3)
+        """How much more than the tile the inner filter computes. In a volume 6 would cost too much."""
+        return (0, 3, 3) if self.inner.halo[0] else (0, 6, 6)
 
     @property
     def halo(self) -> Triple:
@@ -80,13 +80,14 @@ class FaintPoints(Filter):
         start, border = less(origin, margin), less(halo, margin)
         after = np.ascontiguousarray(self.inner(trimmed(tile, less(border, self.inner.halo)), start, tally))
         planes = crop(tile, (halo[0] - 2 * self.depth, 0, 0))
-        common = []
+        # A point that the filter kept would only get noise back. The wider margin can tell.
+        common, least = [], _LEAST_LOST * self.deviation if margin[1] > 3 else -math.inf
         if self.common_deviation is not None:
             scale = self.common_deviation * math.sqrt(len(tile))
             common.append(self._points(sum(planes[1:], planes[0]), scale, start, border))
         for sample, before in enumerate(crop(tile, (halo[0], 0, 0))):
             points = np.concatenate([self._points(planes[sample], self.deviation, start, border), *common])
-            kernels.pixels.points.give_back(before, after[sample], points)
+            kernels.pixels.points.give_back(before, after[sample], points, least)
         return crop(after, margin)
 
     def _points(self, planes: np.ndarray, deviation: float, start: Triple, border: Triple) -> np.ndarray:
