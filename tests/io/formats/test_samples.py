@@ -88,7 +88,7 @@ def test_tiff_imagej_and_ome(samples, tmp_path):
             if before.is_ome:
                 old, new = (ome_types.from_xml(file.ome_metadata).images[-1] for file in (before, after))
                 size, page = old.pixels.physical_size_x, before.pages.first
-                if size is None and page.resolutionunit == 3:  # Bio-Formats then shows the TIFF's own
+                if size is None and page.resolutionunit == 3 and page.resolution[0]:  # as Bio-Formats does
                     size = 1e4 / page.resolution[0]
                 assert (new.name, new.pixels.physical_size_x) == (old.name, size)
                 assert new.pixels.planes == old.pixels.planes
