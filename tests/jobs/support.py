@@ -5,13 +5,16 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 import zarr
 
 from tests.pictures import noisy
+from tiledenoise.jobs.resume.checkpoint import MarkingSink
 
 ROOT = Path(__file__).parents[2]
 LOOPBACK = "127.0.0.1"
@@ -84,3 +87,18 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline, "waited too long"
         time.sleep(0.05)
+
+
+@contextmanager
+def interrupted(tiles):
+    """A job in this process must meet Ctrl-C, which comes once it has stored this many tiles."""
+    store, allowed = MarkingSink.__setitem__, iter(range(tiles))
+
+    def until_interrupted(*arguments):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        store(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(MarkingSink, "__setitem__", until_interrupted)
+        yield

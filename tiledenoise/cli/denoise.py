@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from tiledenoise.jobs.job import Job, Settings
     from tiledenoise.jobs.reporting.report import Report
 
-_CHANNELS_SHOWN = 3
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s IN OUT [options]\n       %(prog)s IN... FOLDER/ [options]"
@@ -128,9 +126,6 @@ def _last_line(report: "Report") -> str:
         by, flag = (f", by version {report.version}", "--redo") if older else ("", "--overwrite")
         return f"already done{by}: {report.target}; {flag} computes it again"
     noise = str(report.noise or "noise not recorded")
-    if report.noise is not None and len(channels := report.noise.channels) > _CHANNELS_SHOWN:
-        low, high = (f"{pick(each.sigma for each in channels):.4g}" for pick in (min, max))
-        noise = f"sigma {low if low == high else f'{low} to {high}'} in {len(channels)} channels"
     earlier = report.tiles_total - report.tiles_computed
     resumed = f"; {earlier} of {report.tiles_total} tiles were done before" if earlier else ""
     pace = f"{duration(report.seconds)}, {speed(report.megapixels_per_second)}"

@@ -50,6 +50,13 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def _default(value: Any) -> Any:
+    """An option's default, as the help words it."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return "chosen for the image" if value is None else value
+
+
 def _options() -> dict[str, tuple[FieldInfo, list[str]]]:
     """Each option, with the methods that take it."""
     found: dict[str, tuple[FieldInfo, list[str]]] = {}
@@ -84,11 +91,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     add("--dtype", help="the result's type, such as float32 (default: the image's)")
     for name, (field, methods) in _options().items():
         only = "" if len(methods) == len(METHODS) else f"for {', '.join(methods)}; "
-        default = {None: "chosen for the image", False: "off"}.get(field.default, field.default)
-        default = (
-            "on" if field.default is True else 0 if field.annotation is int and not field.default else default
-        )
-        text = f"{field.description or ''} ({only}default: {default})".replace("%", "%%")
+        text = f"{field.description or ''} ({only}default: {_default(field.default)})".replace("%", "%%")
         if field.annotation in (bool, bool | None):
             add(_flag(name), action=argparse.BooleanOptionalAction, help=text)
         elif bool in get_args(field.annotation):  # which can also be "auto"

@@ -10,28 +10,19 @@ import numpy as np
 import pytest
 
 import tiledenoise as td
-from tests.jobs.support import finish, listing, marked, picture, read, save, with_fault
+from tests.jobs.support import finish, interrupted, listing, marked, picture, read, save, with_fault
 from tiledenoise.jobs.resume import folders
-from tiledenoise.jobs.resume.checkpoint import MarkingSink
 
 ARGUMENTS = {"tile": 64, "workers": 1}
 FLAGS = ["--tile", 64, "--workers", 1]
 
 
 @pytest.fixture
-def interrupt(monkeypatch):
+def interrupt():
     """Runs `denoise_file` in this process, with Ctrl-C after seven tiles."""
 
     def run(source, target, **arguments):
-        store, count = MarkingSink.__setitem__, iter(range(7))
-
-        def until_interrupted(*arguments):
-            if next(count, None) is None:
-                raise KeyboardInterrupt
-            store(*arguments)
-
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(MarkingSink, "__setitem__", until_interrupted)
+        with interrupted(7):
             td.denoise_file(source, target, **ARGUMENTS | arguments)
 
     return run

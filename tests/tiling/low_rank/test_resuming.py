@@ -6,7 +6,7 @@ import zarr
 
 import tiledenoise as td
 from benchmarks import scenes
-from tiledenoise.jobs.resume.checkpoint import MarkingSink
+from tests.jobs.support import interrupted
 
 
 @pytest.mark.parametrize(
@@ -17,18 +17,10 @@ from tiledenoise.jobs.resume.checkpoint import MarkingSink
     ],
     ids=["bands", "frames"],
 )
-def test_a_resumed_job(make, options, tmp_path, monkeypatch):
+def test_a_resumed_job(make, options, tmp_path):
     noisy, source, target = make()[1].astype("u2"), tmp_path / "in.npy", tmp_path / "out.zarr"
     np.save(source, noisy)
-    store, allowed = MarkingSink.__setitem__, iter(range(1))
-
-    def until_interrupted(*arguments):
-        if next(allowed, None) is None:
-            raise KeyboardInterrupt
-        store(*arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(MarkingSink, "__setitem__", until_interrupted)
+    with interrupted(1):
         td.denoise_file(source, target, tile=64, workers=1, **options)
     report = td.denoise_file(source, target, tile=64, workers=2, **options)
     assert report.tiles_computed == report.tiles_total - 1

@@ -11,11 +11,10 @@ multiple of 16, up to 64.
 import numpy as np
 
 from tiledenoise.kernels.vector.jit import inline, stage
-from tiledenoise.kernels.vector.simd import Vector, fma, load16, peek, store
+from tiledenoise.kernels.vector.pieces import Piece, plus_row, store_piece
+from tiledenoise.kernels.vector.simd import Vector, fma, load16, peek
 from tiledenoise.kernels.vector.squares import load_square, store_square, transposed
 
-Piece = tuple[Vector, Vector, Vector, Vector]
-"""Four rows of 16 columns: what a matrix product keeps in registers."""
 Triangle = tuple[float, ...]
 """A 4x4 triangular factor: the inverses of its diagonal, then the entries 01, 02, 03, 12, 13 and 23."""
 
@@ -30,25 +29,6 @@ def _load(matrix: np.ndarray, at: int, pitch: int) -> Piece:
         load16(matrix, at + pitch),
         load16(matrix, at + 2 * pitch),
         load16(matrix, at + 3 * pitch),
-    )
-
-
-@inline
-def _store(matrix: np.ndarray, at: int, pitch: int, piece: Piece) -> None:
-    store(matrix, at, piece[0])
-    store(matrix, at + pitch, piece[1])
-    store(matrix, at + 2 * pitch, piece[2])
-    store(matrix, at + 3 * pitch, piece[3])
-
-
-@inline
-def _plus(piece: Piece, factors: np.ndarray, at: int, step: int, row: Vector) -> Piece:
-    """Add `row` to each of a piece's, times the factors that lie `step` apart."""
-    return (
-        fma(row, peek(factors, at), piece[0]),
-        fma(row, peek(factors, at + step), piece[1]),
-        fma(row, peek(factors, at + 2 * step), piece[2]),
-        fma(row, peek(factors, at + 3 * step), piece[3]),
     )
 
 
@@ -73,8 +53,8 @@ def gram(pilot: np.ndarray, size: int, columns: np.ndarray) -> None:
         for j in range(i // 16 * 16, size, 16):
             piece = _times(load16(columns, j), columns, i)
             for at in range(size, 64 * size, size):
-                piece = _plus(piece, columns, at + i, 1, load16(columns, at + j))
-            _store(pilot, i * size + j, size, piece)
+                piece = plus_row(piece, columns, at + i, 1, load16(columns, at + j))
+            store_piece(pilot, i * size + j, size, piece)
 
 
 @inline
@@ -82,7 +62,7 @@ def _reduced(matrix: np.ndarray, pitch: int, i: int, j: int, upper: np.ndarray, 
     """The piece at row i and column j, less what the rows above it account for."""
     piece = _load(matrix, i * pitch + j, pitch)
     for k in range(i):
-        piece = _plus(piece, upper, k * size + i, 1, -load16(matrix, k * pitch + j))
+        piece = plus_row(piece, upper, k * size + i, 1, -load16(matrix, k * pitch + j))
     return piece
 
 
@@ -135,22 +115,24 @@ def ridge(noisy: np.ndarray, upper: np.ndarray, size: int, factor: float, scales
     for i in range(0, size, 4):  # U' U = X X' + floor I, and forwards through U'
         first = i // 16 * 16
         piece = _reduced(upper, size, i, first, upper, size)
-        _store(upper, i * size + first, size, piece)
+        store_piece(upper, i * size + first, size, piece)
         triangle = _factor(upper, i * size + i, size, floor)
         scales[i], scales[i + 1], scales[i + 2], scales[i + 3] = triangle[:4]
-        _store(upper, i * size + first, size, _solved(piece, triangle))
+        store_piece(upper, i * size + first, size, _solved(piece, triangle))
         for j in range(first + 16, size, 16):
-            _store(upper, i * size + j, size, _solved(_reduced(upper, size, i, j, upper, size), triangle))
+            store_piece(
+                upper, i * size + j, size, _solved(_reduced(upper, size, i, j, upper, size), triangle)
+            )
         for j in range(0, 64, 16):
-            _store(noisy, i * 64 + j, 64, _solved(_reduced(noisy, 64, i, j, upper, size), triangle))
+            store_piece(noisy, i * 64 + j, 64, _solved(_reduced(noisy, 64, i, j, upper, size), triangle))
     for i in range(size - 1, 0, -4):  # backwards through U: the same, with the rows in reverse
         back = _reversed(upper, size, scales, i)
         for j in range(0, 64, 16):
             p, q, r, s = _load(noisy, i * 64 + j, -64)
             piece = (p * penalty, q * penalty, r * penalty, s * penalty)
             for k in range(size - 1, i, -1):
-                piece = _plus(piece, upper, i * size + k, -size, -load16(noisy, k * 64 + j))
-            _store(noisy, i * 64 + j, -64, _solved(piece, back))
+                piece = plus_row(piece, upper, i * size + k, -size, -load16(noisy, k * 64 + j))
+            store_piece(noisy, i * 64 + j, -64, _solved(piece, back))
     freedom = _ONE
     for scale in scales:
         freedom += (_ONE - floor * scale * scale) * (_ONE - floor * scale * scale)

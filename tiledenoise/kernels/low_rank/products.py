@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from tiledenoise.kernels.vector.jit import inline, kernel, stage
-from tiledenoise.kernels.vector.simd import LANES, Vector, fma, load, peek, scratch, splat, store
+from tiledenoise.kernels.vector.pieces import plus_row, store_piece
+from tiledenoise.kernels.vector.simd import LANES, fma, load, peek, scratch, splat, store
 
 _COLUMNS = 512
 """Of a product, that are finished together, so that their inputs stay in the cache."""
@@ -38,24 +39,6 @@ def gram(vectors: np.ndarray, exact: bool) -> np.ndarray:
     return upper + np.triu(upper, 1).T
 
 
-@inline
-def _plus(sums: Any, left: np.ndarray, at: int, step: int, row: Vector) -> Any:
-    return (
-        fma(row, peek(left, at), sums[0]),
-        fma(row, peek(left, at + step), sums[1]),
-        fma(row, peek(left, at + 2 * step), sums[2]),
-        fma(row, peek(left, at + 3 * step), sums[3]),
-    )
-
-
-@inline
-def _store(out: np.ndarray, at: int, pitch: int, sums: Any) -> None:
-    store(out, at, sums[0])
-    store(out, at + pitch, sums[1])
-    store(out, at + 2 * pitch, sums[2])
-    store(out, at + 3 * pitch, sums[3])
-
-
 @stage
 def multiply(
     out: np.ndarray,
@@ -83,10 +66,10 @@ def multiply(
                 )
                 for k in range(inner):
                     row = load(right, k * stride + j)
-                    upper = _plus(upper, left, i * down + k * along, down, row)
-                    lower = _plus(lower, left, (i + 4) * down + k * along, down, row)
-                _store(out, i * pitch + j, pitch, upper)
-                _store(out, (i + 4) * pitch + j, pitch, lower)
+                    upper = plus_row(upper, left, i * down + k * along, down, row)
+                    lower = plus_row(lower, left, (i + 4) * down + k * along, down, row)
+                store_piece(out, i * pitch + j, pitch, upper)
+                store_piece(out, (i + 4) * pitch + j, pitch, lower)
         for i in range(rows - rows % 8, rows):
             for start in starts:
                 j, total = min(start, columns - LANES), zero

@@ -3,17 +3,17 @@
 import functools
 import math
 from collections import Counter
-from typing import Self
 
 import numpy as np
 
 from tiledenoise import kernels
-from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
-from tiledenoise.noise.filters.wrapper import less, trimmed
+from tiledenoise.filter import Filter, ImageInfo, Triple, added, crop
+from tiledenoise.noise.filters.wrapper import Wrapper, less, trimmed
 
 # In standard deviations of the blurred noise, which passes for a point about once in 30,000 pixels.
 _LEAST_HEIGHT, _UNEVEN, _SHARE = 4.0, 1.6, 0.2
 _LEAST_LOST = 2.4
+"""What a filter must have taken from a point's centre for any of it to be given back."""
 _DOUBT = 1.6
 """A factor on the variance of correlated noise, whose power at a point's scale is hard to measure."""
 _REACH = 11
@@ -36,10 +36,9 @@ def keeping_points(inner: Filter, info: ImageInfo) -> Filter:
     )
 
 
-class FaintPoints(Filter):
+class FaintPoints(Wrapper):
     """Finds points in the noisy tile, and gives each the smooth part of what the inner filter removed."""
 
-    inner: AnyFilter
     shape: Triple
     depth: int
     """Over how many planes on either side a point spreads."""
@@ -47,10 +46,6 @@ class FaintPoints(Filter):
     """Of a sample's noise, once blurred within its plane."""
     common_deviation: float | None
     """The same for colour's luminance, in which a white point stands out best."""
-
-    @property
-    def needs_fit(self) -> bool:  # type: ignore[override]
-        return self.inner.needs_fit
 
     @property
     def margin(self) -> Triple:
@@ -62,18 +57,8 @@ class FaintPoints(Filter):
         z, y, x = map(max, added(self.inner.halo, self.margin), (2 * self.depth, _REACH, _REACH))
         return (z, y, x)
 
-    @property
-    def buffers(self) -> float:
-        return self.inner.buffers + 2
-
     def measure(self, tile: np.ndarray, valid: np.ndarray) -> np.ndarray:
         return self.inner.measure(trimmed(tile, less(self.halo, self.inner.halo)), valid)
-
-    def fitted(self, sums: np.ndarray) -> Self:
-        return self.model_copy(update={"inner": self.inner.fitted(sums)})
-
-    def with_finish(self, factor: float) -> Self:
-        return self.model_copy(update={"inner": self.inner.with_finish(factor)})
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         halo, margin = self.halo, self.margin

@@ -113,13 +113,11 @@ def _notes(
         if np.dtype(denoiser.dtype).kind != "f" and noise.sigma < 1 and (before != after).mean() < 0.05:
             yield _ROUNDED
             return
-        sigma = (
-            given[0]
-            if given
-            else np.sqrt(noise.variance(after))
-            if noise.curve or noise.speckle
-            else noise.sigma
-        )
+        sigma: Any = noise.sigma
+        if given:
+            sigma = given[0]
+        elif noise.curve or noise.speckle:
+            sigma = np.sqrt(noise.variance(after))
         sigma = np.maximum(sigma, noise.sigma / 100)
         yield from _disagreements(step, noise, before, after, sigma, isinstance(tuned.filter, LowRank))
         if step.noise is None and before.shape[1] > 1 and (level := background.rayleigh_sigma(before)):
@@ -145,9 +143,9 @@ def _disagreements(
     left = (rough / np.broadcast_to(sigma, after.shape)[..., 1:-1]).mean(axis=(1, 2)) * math.sqrt(
         math.pi / 12
     )
-    pairs = [(removed[..., 1:], removed[..., :-1]), (removed[:, 1:], removed[:, :-1])][
-        : 1 + (removed.shape[1] > 1)
-    ]
+    pairs = [(removed[..., 1:], removed[..., :-1])]
+    if removed.shape[1] > 1:
+        pairs.append((removed[:, 1:], removed[:, :-1]))
     correlation = max(float((a * b).mean()) for a, b in pairs) / max(float(power.mean()), 1e-9)
     stated = "leave out the stated noise to have it estimated" if step.noise else "state it with --sigma"
     # A low rank keeps a texture that is rougher than the noise, while it removes that.
