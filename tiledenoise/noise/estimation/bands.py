@@ -24,9 +24,10 @@ _FEWEST_CELLS = 12
 _MOST_ENERGY = 8.0
 """A cell counts for no more than this many times the median among the calm."""
 
+_KEYS = [[(0, 1), (1, 0)], *cells.bands(2)]
 GROUPS = np.zeros((4, cells.SIZE, cells.SIZE), np.float32)
 """Weights that average a cell's coefficients into its slopes and its three bands, from coarse to fine."""
-for _weights, _band in zip(GROUPS, [[(0, 1), (1, 0)], *cells.bands(2)], strict=True):
+for _weights, _band in zip(GROUPS, _KEYS, strict=True):
     _weights[tuple(np.array(_band).T)] = 1 / len(_band)
 
 
@@ -47,12 +48,15 @@ def energies(
     `blocks` are finite (S, N, Y, X). Energy is (plane, 4, 4, N, y, x), relative to each sample's `variances`
     in the finest cells. The planes are luminance and, given several samples, chrominance.
     """
+    sums = {(1, 1): blocks}
     for view, box in enumerate(VIEWS):
         area = box[0] * box[1]
         whole = pooled(usable.astype(np.uint8), box) == area
         if np.count_nonzero(whole) < _FEWEST_CELLS:
             continue
-        parts = cells.coefficients(pooled(blocks, box))
+        half = (box[0] // 2, box[1] // 2)
+        sums[box] = pooled(sums[half], (2, 2)) if half in sums else pooled(blocks, box)
+        parts = cells.coefficients(sums[box])
         parts *= pooled(variances, box) ** -0.5
         if len(blocks) == 1:
             yield view, np.square(parts, out=parts)[None, :, :, 0], whole
@@ -83,7 +87,9 @@ class Bands:
         scatter = np.zeros((*present.shape, 2, len(GROUPS)))
         for view, planes, whole in energies(blocks, usable, variances):
             for plane, energy in enumerate(planes[: 1 + (view < SQUARE_VIEWS)]):
-                grouped = np.array([energy[weights > 0].mean(axis=0) for weights in GROUPS]) + LEAST_POWER
+                grouped = (
+                    np.array([sum(energy[key] for key in keys) / len(keys) for keys in _KEYS]) + LEAST_POWER
+                )
                 present[plane, view] = True
                 power[plane, view], scatter[plane, view] = _measure(energy, grouped, whole)
                 if not (plane or view):
@@ -97,8 +103,9 @@ def _measure(energy: np.ndarray, grouped: np.ndarray, usable: np.ndarray) -> tup
     count, total = np.count_nonzero(usable), total.ravel()
     limits = np.sort(busyness)[[max(int(share * count), _FEWEST_CELLS) - 1 for share in SHARES]]
     chosen = busyness <= limits[:, None]
-    weights = (chosen / chosen.sum(axis=1, keepdims=True)).astype(np.float32)
-    typical = [np.sort(total[each])[each.sum() // 2] for each in chosen]
+    counts = [np.count_nonzero(each) for each in chosen]
+    weights = chosen * (1 / np.array(counts, np.float32))[:, None]
+    typical = [np.sort(total.compress(each))[n // 2] for each, n in zip(chosen, counts, strict=True)]
     held = weights * np.minimum(_MOST_ENERGY * np.array(typical)[:, None] / total, 1)
     power = np.einsum("ijn,qn->qij", energy.reshape(cells.SIZE, cells.SIZE, -1), held)
     grouped, both = (

@@ -32,29 +32,42 @@ def bands(ndim: int) -> list[list[tuple[int, int]]]:
     ]
 
 
-def _transform(lines: list[np.ndarray], out: np.ndarray) -> np.ndarray:
-    """The coefficients of `POLYNOMIALS`, along the first axis of `out`."""
+def _transform(lines: np.ndarray) -> np.ndarray:
+    """The coefficients of `POLYNOMIALS`, along the first axis. It is quickest if that is the outermost."""
     a, b, c, d = lines
-    outer, inner, wide, narrow = a + d, b + c, d - a, c - b
-    odd = 20**-0.5
-    np.multiply(outer + inner, 0.5, out=out[0])
-    np.multiply(3 * wide + narrow, odd, out=out[1])
-    np.multiply(outer - inner, 0.5, out=out[2])
-    np.multiply(wide - 3 * narrow, odd, out=out[3])
+    out, odd = np.empty(lines.shape, lines.dtype), 20**-0.5
+    outer, inner = a + d, b + c
+    np.add(outer, inner, out=out[0])
+    np.subtract(outer, inner, out=out[2])
+    wide, narrow = np.subtract(d, a, out=outer), np.subtract(c, b, out=inner)
+    np.add(3 * wide, narrow, out=out[1])
+    np.subtract(wide, 3 * narrow, out=out[3])
+    out[::2] *= 0.5
+    out[1::2] *= odd
     return out
 
 
 def coefficients(blocks: np.ndarray, ndim: int = 2) -> np.ndarray:
     """Those of every cell of (..., Y, X) blocks, with the degrees along Y and X as two new first axes."""
-    height, width = (n // SIZE * SIZE for n in blocks.shape[-2:])
-    rows = blocks[None]
+    tall = SIZE if ndim > 1 else 1
+    rows, columns = blocks.shape[-2] // tall, blocks.shape[-1] // SIZE
+    whole = blocks[..., : rows * tall, : columns * SIZE].reshape(
+        *blocks.shape[:-2], rows, tall, columns, SIZE
+    )
+    parts = np.empty((tall, SIZE, *blocks.shape[:-2], rows, columns), blocks.dtype)
+    for y, x in np.ndindex(tall, SIZE):
+        parts[y, x] = whole[..., y, :, x]
     if ndim > 1:
-        lines = [blocks[..., k:height:SIZE, :] for k in range(SIZE)]
-        rows = _transform(lines, np.empty((SIZE, *lines[0].shape), blocks.dtype))
-    out = np.empty((len(rows), SIZE, *rows.shape[1:-1], width // SIZE), blocks.dtype)
-    for row, parts in zip(rows, out, strict=True):
-        _transform([row[..., k:width:SIZE] for k in range(SIZE)], parts)
-    return out
+        parts = _transform(parts)
+    for row in parts:
+        row[...] = _transform(row)
+    return parts
+
+
+def known(values: np.ndarray) -> np.ndarray:
+    """With 0 for NaN. The result may be the array itself."""
+    missing = np.isnan(values)
+    return np.where(missing, 0, values) if missing.any() else values
 
 
 def around(values: np.ndarray, ndim: int) -> np.ndarray:
@@ -108,26 +121,22 @@ class Cells:
 
     @classmethod
     def of(cls, energy: np.ndarray, usable: np.ndarray, ndim: int) -> Self:
-        return cls(energy[:, usable], busyness(energy.mean(axis=0), usable, ndim)[usable])
+        places = np.flatnonzero(usable)
+        nearby = busyness(energy.mean(axis=0), usable, ndim)
+        return cls(energy.reshape(len(energy), -1).take(places, axis=1), nearby.take(places))
 
-    def __len__(self) -> int:
-        return len(self.busyness)
+    def flat(self, group: np.ndarray, share: float = 0.05) -> np.ndarray:
+        """The calmest `share` of a group of cells, and all that are nearly as calm."""
+        own, count = self.busyness.take(group), len(group)
+        calm, enough = np.sort(own)[[int(share * (count - 1)), min(_FEWEST_FLAT, count * 2 // 3)]]
+        return group[own <= max(_FLAT_MARGIN[len(self.energy)] * calm, enough)]
 
-    def __getitem__(self, index: np.ndarray) -> "Cells":
-        return Cells(self.energy[:, index], self.busyness[index])
-
-    def flat(self, share: float = 0.05) -> np.ndarray:
-        """The index of the calmest `share` of the cells, and of all that are nearly as calm."""
-        ranks = [int(share * (len(self) - 1)), min(_FEWEST_FLAT, len(self) * 2 // 3)]
-        calm, enough = np.partition(self.busyness, ranks)[ranks]
-        return np.flatnonzero(self.busyness <= max(_FLAT_MARGIN[len(self.energy)] * calm, enough))
-
-    def level(self) -> np.ndarray:
-        """The mean energy of each band, without the cells that an edge or a hot pixel has made outliers."""
-        total = self.energy.mean(axis=0)
+    def level(self, group: np.ndarray) -> np.ndarray:
+        """A group's mean energy in each band, without the outliers that edges and hot pixels make."""
+        energy = self.energy.take(group, axis=1)
+        total = energy.sum(axis=0)
         # Noise alone gives few cells far below the mean, so those tell its level even among dense edges.
-        low, spread = (len(total) // 10, 4) if len(self.energy) == 3 else (len(total) // 3, 2.6)
-        ranks = [low, len(total) * 2 // 3]
-        quiet, typical = np.partition(total, ranks)[ranks]
-        kept = total <= _OUTLIER * min(typical, spread * quiet or typical)
-        return self.energy[:, kept].mean(axis=1, dtype=np.float64)
+        low, spread = (len(total) // 10, 4) if len(energy) == 3 else (len(total) // 3, 2.6)
+        quiet, typical = np.sort(total)[[low, len(total) * 2 // 3]]
+        kept = energy.compress(total <= _OUTLIER * min(typical, spread * quiet or typical), axis=1)
+        return kept.sum(axis=1, dtype=np.float64) / kept.shape[1]

@@ -49,7 +49,7 @@ class Evidence:
         cls, group: Sequence[Sample], usable: np.ndarray, variances: np.ndarray, like: Self | None
     ) -> Self:
         """`like` is the evidence of the same samples at other variances, if that is at hand."""
-        blocks = np.array([np.nan_to_num(sample.blocks) for sample in group])
+        blocks = np.array([cells.known(sample.blocks) for sample in group])
         found = Bands.of(blocks, usable, variances)
         if like is None:
             lines = [[place.stripes(each) for each in (s.blocks, s.blocks.swapaxes(1, 2))] for s in group]
@@ -158,8 +158,8 @@ def _repeating(blocks: np.ndarray, usable: np.ndarray) -> list[float]:
         parts = cells.coefficients(bands.pooled(blocks[some], box))
         signs = np.sign(parts[0, 2] + parts[2, 0]) * (bands.pooled(usable[some].astype(np.uint8), box) > 0)
         sums = [
-            abs(np.sum(lines[:, lag:] * lines[:, :-lag])) / max(np.count_nonzero(lines[:, lag:]), 300)
-            for lines in (signs, signs.swapaxes(1, 2))
+            abs(np.einsum("ij,ij", lines[lag:], lines[:-lag])) / max(np.count_nonzero(lines[lag:] != 0), 300)
+            for lines in (np.moveaxis(signs, axis, 0).reshape(signs.shape[axis], -1) for axis in (1, 2))
             for lag in range(3, 8)
         ]
         found.append(4 * max(sums))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from tiledenoise.noise.estimation.cells import Cells, around
+from tiledenoise.noise.estimation.cells import Cells, around, known
 
 if TYPE_CHECKING:
     from tiledenoise.noise.estimation.sample import Sample
@@ -42,7 +42,7 @@ class Curve:
         """The variance, kept above 0."""
         if len(self.places) == 1:
             return np.full(intensity.shape, self.variances[0])
-        intensity = np.nan_to_num(intensity)
+        intensity = known(intensity)
         if self.squared:
             above = (intensity - self.places[0]) / (self.places[1] - self.places[0])
             return self.variances[1] * np.maximum(above, 1e-3) ** 2
@@ -73,8 +73,8 @@ class Bins:
     def of(cls, cells: Cells, means: np.ndarray, clipped: np.ndarray, white: bool | None = None) -> Self:
         """Unless told whether the noise is `white`, this judges by the finest scale."""
         groups = _group(means)
-        flat = [group[cells[group].flat()] for group in groups]
-        levels = np.array([cells[index].level() for index in flat])
+        flat = [cells.flat(group) for group in groups]
+        levels = np.array([cells.level(index) for index in flat])
         slopes = levels[:, 0] / np.maximum(levels[:, -1], 1e-30)
         white = white or bool(_quantile(slopes, np.array([len(index) for index in flat]), 0.4) < WHITE_RISE)
         if white and levels.shape[1] == 2:
@@ -84,8 +84,8 @@ class Bins:
             pooled = (5 * levels[:, 1] + 3 * levels[:, 2]) / 8
             variance = pooled + np.clip(slopes - 1.1, 0, 1) * np.minimum(levels[:, 2] - pooled, 0)
         else:
-            flat = [group[cells[group].flat(0.2)] for group in groups]
-            variance = np.array([cells[index].level().mean() for index in flat])
+            flat = [cells.flat(group, 0.2) for group in groups]
+            variance = np.array([cells.level(index).mean() for index in flat])
         counts = np.array([len(index) for index in flat])
         weight = np.sqrt(counts) * [1 - 0.8 * clipped[index].mean() for index in flat]
         return cls(
@@ -109,7 +109,7 @@ class Bins:
 def _group(means: np.ndarray) -> list[np.ndarray]:
     """Cells by intensity. Bins are split by rank and by value, so that a few bright objects get their own."""
     count = int(np.clip(len(means) // _CELLS_PER_BIN, 1, _MOST_BINS))
-    order = np.argsort(means, kind="stable")
+    order = np.argsort(means)
     ranked = means[order]
     low, high = ranked[[min(_FEWEST_CELLS, len(means) - 1), -min(_FEWEST_CELLS, len(means))]]
     by_value = np.clip((ranked - low) / (high - low), 0, 1) if high > low else 0

@@ -88,11 +88,11 @@ def stripes(blocks: np.ndarray) -> tuple[float, np.ndarray]:
             return nothing
         apart.append(_spread((left - right)[known] / 2) / gain + 1e-12)
         shared.append(_spread((left + right)[known] / 2) / gain + 1e-12)
-    bends = np.nan_to_num(np.diff(halves.mean(axis=0), axis=1))
+    bends = cells.known(np.diff(halves.mean(axis=0), axis=1))
     tail = np.mean(bends**2) / (6 * shared[1]) + 1e-3
-    signs = np.sign(bends)
-    lags = range(3, min(33, signs.shape[1] // 2))
-    repeating = max((abs(np.mean(signs[:, lag:] * signs[:, :-lag])) for lag in lags), default=0)
+    signs = np.sign(bends.T, order="C")
+    lags = range(3, min(33, len(signs) // 2))
+    repeating = max((abs(np.vdot(signs[lag:], signs[:-lag])) / signs[lag:].size for lag in lags), default=0)
     ratios = np.array(
         [shared[1] / apart[1], shared[0] / shared[1], shared[2] / shared[1], tail, min(signs.size / 500, 1)]
     )

@@ -114,7 +114,8 @@ class Sample:
         """The skewness of pixels within their cells: as it is, and beside that of speckle in intensity."""
         pixels = _some_cells(self.blocks, self.usable, self.ndim).reshape(cells.SIZE**self.ndim, -1)
         means, spreads = pixels.mean(axis=0), pixels.std(axis=0) + 1e-9
-        skew = float((((pixels - means) / spreads) ** 3).mean())
+        scores = (pixels - means) / spreads
+        skew = float((scores * scores * scores).mean())
         share = float(np.median(spreads / (means - self.lowest + 1e-9)))
         return 3 * skew, skew / (share + 0.05)
 
@@ -129,9 +130,10 @@ def _some_cells(blocks: np.ndarray, chosen: np.ndarray, ndim: int) -> np.ndarray
     """The pixels of up to 2000 of the chosen cells, as (Y, X, cell)."""
     rows, places = cells.SIZE if ndim > 1 else 1, np.flatnonzero(chosen)
     block, y, x = np.unravel_index(places[:: len(places) // 2000 + 1], chosen.shape)
-    return blocks[
-        block, rows * y + np.arange(rows)[:, None, None], cells.SIZE * x + np.arange(cells.SIZE)[:, None]
-    ]
+    corners = (block * blocks.shape[1] + rows * y) * blocks.shape[2] + cells.SIZE * x
+    return blocks.take(
+        corners + blocks.shape[2] * np.arange(rows)[:, None, None] + np.arange(cells.SIZE)[:, None]
+    )
 
 
 def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarray, ndim: int) -> float | None:
@@ -149,7 +151,7 @@ def _most_plausible(blocks: np.ndarray, chosen: np.ndarray, variances: np.ndarra
 
 
 def _quartile(values: np.ndarray) -> float:
-    return float(np.partition(values, len(values) // 4)[len(values) // 4])
+    return float(np.sort(values)[len(values) // 4])
 
 
 def centre_and_unit(values: np.ndarray) -> tuple[float, float]:

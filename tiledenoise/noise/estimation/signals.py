@@ -24,7 +24,7 @@ def line(
         if whole.sum() >= _FEWEST_CELLS:
             energy = cells.energies(cells.coefficients(pooled(blocks, box), 1), 1) / pooled(variances, box)
             found = Cells.of(energy, whole, 1)
-            levels.append(np.maximum(found[found.flat(0.25)].level(), 1e-9))
+            levels.append(np.maximum(found.level(found.flat(np.arange(len(found.busyness)), 0.25)), 1e-9))
     slopes = [np.log(coarse / fine) for coarse, fine in levels]
     if len(levels) < 2 or 1.7 * slopes[0] < np.log(WHITE_RISE) or slopes[1] > _EASING * slopes[0]:
         return None
