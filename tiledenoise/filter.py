@@ -93,6 +93,10 @@ class Filter(BaseModel):
         """This filter with its global values taken from the total of `measure`."""
         raise NotImplementedError
 
+    def at_levels(self, samples: int, luminance: float, chrominance: float) -> Self | None:
+        """This filter for noise whose levels are not 1, if it needs no rescaled copy of the tile for that."""
+        return None
+
     def with_finish(self, factor: float) -> Self:
         """This filter with a factor, which SURE chooses, on the smoothing of any post-filter."""
         return self

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -70,6 +70,15 @@ class Nlm(Filter):
     def halo(self) -> Triple:
         return added(self.patch, self.search, self._vote_radii, (1, 1, 1) if self.blur else (0, 0, 0))
 
+    def at_levels(self, samples: int, luminance: float, chrominance: float) -> Self | None:
+        """A weighted mean has no units, so only the distances change."""
+        if self.blur:
+            return None
+        chroma = self.chroma * luminance / chrominance if samples > 1 else self.chroma
+        unit = luminance * _guide_scale(samples, chroma) / _guide_scale(samples, self.chroma)
+        changed = {"chroma": chroma, "h": self.h * unit, "allowance": self.allowance * unit**2}
+        return self.model_copy(update={name: float(value) for name, value in changed.items()})
+
     def __call__(
         self, tile: np.ndarray, origin: Triple, tally: Counter[str], guide: np.ndarray | None = None
     ) -> np.ndarray:
@@ -96,14 +105,14 @@ class Nlm(Filter):
         )
 
 
+def _guide_scale(samples: int, chroma: float) -> float:
+    return math.sqrt(samples / (1 + (samples - 1) * chroma**2))
+
+
 def _favour_luminance(tile: np.ndarray, chroma: float) -> np.ndarray:
     """The tile with its colourfulness scaled by `chroma`, and the mean variance of its noise still 1."""
-    scale = math.sqrt(len(tile) / (1 + (len(tile) - 1) * chroma**2))
-    luminance = tile.sum(axis=0)
-    luminance *= np.float32(scale * (1 - chroma) / len(tile))
-    guide = tile * np.float32(scale * chroma)
-    guide += luminance
-    return guide
+    scale = _guide_scale(len(tile), chroma)
+    return kernels.pixels.scales.rescaled(tile, scale, scale * chroma)
 
 
 def _tune_paper(options: NlmOptions, info: ImageInfo) -> Nlm:

@@ -23,11 +23,9 @@ def test_a_doubled_ramp_is_a_ramp():
     np.testing.assert_allclose(out[0], TILE[0, 0, 2:-2, 2:-2] + 3 * (y + 1) + x, atol=1e-5)
 
 
-def test_rescale_and_restore_match_their_formulas():
-    factors, scaled = (np.float32(0.5), np.float32(2)), np.empty_like(TILE)
-    scales.rescale(TILE, *factors, scaled, SPARE[0])
-    np.testing.assert_allclose(scaled, 2 * TILE + TILE.sum(axis=0) / 2, atol=1e-5)
+def test_rescaling_and_restoring_match_their_formulas():
+    scaled, mean = scales.rescaled(TILE, 3.5, 2), TILE.mean(axis=0)
+    np.testing.assert_allclose(scaled, 3.5 * mean + 2 * (TILE - mean), atol=1e-5)
     core = np.s_[:, :, 1:-1, 3:-3]
-    after = scaled[core] + TILE[core]
-    scales.restore(TILE, scaled, after, (0, 1, 3), *factors, SPARE[0])
+    after = scales.restored(TILE, scaled, scaled[core] + TILE[core], 3.5, 2)
     np.testing.assert_allclose(after, TILE[core] + scaled[core], atol=1e-5)

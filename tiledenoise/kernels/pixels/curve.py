@@ -7,46 +7,80 @@ On a segment that starts at x0 with variance s0^2 and slope g, the integral of 1
 A table has a row (x0, y0, s0, g) per segment. The first also serves for all that lies below it.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tiledenoise.kernels.vector.jit import inline, kernel, stage
-from tiledenoise.kernels.vector.simd import LANES, Vector, load, maximum, splat, sqrt, store, where
+from tiledenoise.kernels.vector.simd import (
+    LANES,
+    Vector,
+    load,
+    maximum,
+    pitch_for,
+    scratch,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 
-_RUN = 2048
+MARGINS = {1: (0, 40), 2: (14, 13)}
+"""How far the box reaches along Y and X, for a signal and for planes."""
+_OWN, _BANDS, _THREES, _LINE = 0, 16, 20, 28
+"""Where each ring of rows starts in the scratch space: the last values, their bands, and threes of those."""
+Rows = tuple[np.ndarray, int, int]
+"""A (Z, Y, X) view as flat memory, and its steps along Z and Y."""
 
 
-def forward(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The transform of float32 `values`."""
-    source = _whole_vectors(values)
-    out = np.empty_like(source)
-    _forward(source, table, out)
-    return out[: values.size].reshape(values.shape)
+def forward(tile: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
+    """The transform of a float32 tile, with a table for each entry of its first axis."""
+    if (size := tile[0].size) < LANES:
+        padded = np.pad(tile.reshape(len(tile), -1), ((0, 0), (0, LANES)))
+        return np.ascontiguousarray(forward(padded, tables)[:, :size]).reshape(tile.shape)
+    out = np.empty(tile.shape, np.float32)
+    for values, table, target in zip(np.ascontiguousarray(tile), tables, out, strict=True):
+        _forward(values.ravel(), table, target.ravel())
+    return out
 
 
-def backward(before: np.ndarray, after: np.ndarray, table: np.ndarray, radii: tuple[int, int]) -> np.ndarray:
-    """The change in intensity between two transformed (Z, Y, X) arrays, with its local mean taken out.
+def backward(
+    tile: np.ndarray, before: np.ndarray, after: np.ndarray, tables: Sequence[np.ndarray], top: int | None
+) -> np.ndarray:
+    """An (S, Z, Y, X) tile plus the change in intensity between two transforms, less that change's local mean.
 
-        change - sigma * box(change) / box(sigma),  where sigma is the noise's standard deviation at `after`
+        tile + change - sigma * box(change) / box(sigma),  where sigma is the noise's level at `after`
 
-    The box has `radii` along Y and X, and widths that are powers of 3. That near an edge, it is void.
+    All three have one shape and contiguous rows, and the result lacks `MARGINS`. In planes the box is 27 pixels
+    square: nine of the bands of three rows that the image is cut into. `top` is the row of the image at which
+    the result starts, or None for a signal.
     """
-    strides = (before.shape[-1], 1)
-    steps = [3**k * stride for r, stride in zip(radii, strides, strict=True) for k in range(r) if 3**k <= r]
-    first, second = _whole_vectors(before), _whole_vectors(after)
-    room = len(first) + 3 * sum(steps) + LANES  # the sums are shifted, and read ahead
-    out = np.empty_like(first)
-    _backward(
-        first, second, table, np.array(steps), np.zeros(room, np.float32), np.zeros(room, np.float32), out
-    )
-    return out[: before.size].reshape(before.shape)
+    tall, wide = MARGINS[1 if top is None else 2]
+    samples, depth, height, width = after.shape
+    shape = (depth, height - 2 * tall, width - 2 * wide)
+    size = math.prod(shape)
+    out = np.empty(samples * size + LANES, np.float32)  # a row's last vector runs on into the next
+    space = scratch(2, _LINE + 1 if tall else 2, pitch_for(width + LANES))
+    for sample, table in enumerate(tables):
+        views = (_rows(each[sample]) for each in (tile, before, after))
+        _backward(
+            *views,
+            (depth, height, width),
+            (tall, wide),
+            (tall - (top or 0)) % 3,
+            table,
+            space,
+            out[sample * size :],
+        )
+    return out[:-LANES].reshape(samples, *shape)
 
 
-def _whole_vectors(values: np.ndarray) -> np.ndarray:
-    if values.size >= LANES:
-        return np.ascontiguousarray(values).ravel()
-    return np.append(values, np.zeros(LANES, np.float32))
+def _rows(view: np.ndarray) -> Rows:
+    plane, row, _ = (stride // 4 for stride in view.strides)
+    length = (len(view) - 1) * plane + (view.shape[1] - 1) * row + view.shape[2]
+    return np.lib.stride_tricks.as_strided(view, (length,), (4,)), plane, row
 
 
 @inline
@@ -78,56 +112,71 @@ def _forward(values: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
 
 
 @inline
-def _change(before: np.ndarray, after: np.ndarray, table: np.ndarray, at: int) -> Any:
-    intensity, _ = _inverse(table, load(before, at))
-    result, sigma = _inverse(table, load(after, at))
-    return result - intensity, sigma
-
-
-@stage
-def _box(values: np.ndarray, count: int, steps: np.ndarray) -> None:
-    """In place, sum three values a step apart, for each step. A box's sum ends up at its first corner.
-
-    The passes follow one another closely, to share the cache, and each reads only what is finished.
-    """
-    lags = 0
-    for step in steps:
-        lags += _lag(step)
-    for front in range(0, count + lags, _RUN):
-        start = front
-        for step in steps:
-            start -= _lag(step)
-            for at in range(max(start, 0), min(start + _RUN, count), LANES):
-                store(values, at, load(values, at) + load(values, at + step) + load(values, at + 2 * step))
+def _at(view: Rows, z: int, y: int, x: int) -> Vector:
+    return load(view[0], z * view[1] + y * view[2] + x)
 
 
 @inline
-def _lag(step: int) -> int:
-    return (2 * step // LANES + 1) * LANES
+def _down(rows: np.ndarray, start: int, stop: int, y: int, step: int, x: int) -> Vector:
+    """The sum of row `y` and two earlier ones, in the ring of rows from `start` to `stop`."""
+    pitch, last = rows.shape[1], stop - start - 1
+    far = load(rows, (start + ((y - 2 * step) & last)) * pitch + x)
+    near = load(rows, (start + ((y - step) & last)) * pitch + x)
+    return far + near + load(rows, (start + (y & last)) * pitch + x)
+
+
+@stage
+def _sum_box(rows: np.ndarray, y: int, width: int, margins: tuple[int, int]) -> None:
+    """Fill the last row with the sums over the boxes that end with row `y`. Each ends up at its left edge."""
+    pitch, band, line = rows.shape[1], y // 3, rows[-1]
+    for x in range(0, width, LANES):
+        if margins[0]:
+            store(rows, (_BANDS + (band & 3)) * pitch + x, _down(rows, _OWN, _BANDS, y, 1, x))
+            store(rows, (_THREES + (band & 7)) * pitch + x, _down(rows, _BANDS, _THREES, band, 1, x))
+            store(line, x, _down(rows, _THREES, _LINE, band, 3, x))
+        else:
+            store(line, x, load(rows, x))
+    step = 1
+    while step <= margins[1]:
+        width -= 2 * step
+        for x in range(0, width, LANES):
+            store(line, x, load(line, x) + load(line, x + step) + load(line, x + 2 * step))
+        step *= 3
 
 
 @kernel
 def _backward(
-    before: np.ndarray,
-    after: np.ndarray,
+    tile: Rows,
+    before: Rows,
+    after: Rows,
+    shape: tuple[int, int, int],
+    margins: tuple[int, int],
+    first: int,
     table: np.ndarray,
-    steps: np.ndarray,
-    changes: np.ndarray,
-    sigmas: np.ndarray,
+    space: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    count, centre = len(before), 0
-    for step in steps:
-        centre += step
-    # Shifted by half a box, so that each sum ends up at its box's centre.
-    for start in range(0, count, LANES):
-        at = min(start, count - LANES)
-        change, sigma = _change(before, after, table, at)
-        store(changes, at + centre, change)
-        store(sigmas, at + centre, sigma)
-    _box(changes, count + centre, steps)
-    _box(sigmas, count + centre, steps)
-    for start in range(0, count, LANES):
-        at = min(start, count - LANES)
-        change, sigma = _change(before, after, table, at)
-        store(out, at, change - sigma * (load(changes, at) / load(sigmas, at)))
+    """Row by row, so that all but the arrays themselves stays in the cache. A band starts at `first`."""
+    (depth, height, width), (tall, wide), changes, sigmas = shape, margins, space[0], space[1]
+    lost, total, pitch, to = changes[-1], sigmas[-1], changes.shape[1], 0
+    ring, band = (_BANDS, 3) if tall else (1, 1)
+    for z in range(depth):
+        for y in range(height):
+            own = y % ring * pitch
+            for start in range(0, width, LANES):
+                x = min(start, width - LANES)
+                result, sigma = _inverse(table, _at(after, z, y, x))
+                store(changes, own + x, result - _inverse(table, _at(before, z, y, x))[0])
+                store(sigmas, own + x, sigma)
+            if (y + 1 - first) % band:
+                continue
+            _sum_box(changes, y, width, margins)
+            _sum_box(sigmas, y, width, margins)
+            for x in range(0, width - 2 * wide, LANES):
+                store(lost, x, load(lost, x) / load(total, x))
+            for row in range(max(y - tall, tall), min(y - tall + band, height - tall)):
+                own = row % ring * pitch + wide
+                for x in range(0, width - 2 * wide, LANES):
+                    change = load(changes, own + x) - load(sigmas, own + x) * load(lost, x)
+                    store(out, to + x, _at(tile, z, row, x + wide) + change)
+                to += width - 2 * wide

@@ -57,8 +57,33 @@ def add_doubled(
                 row[x] = source[x] + change[x]
 
 
+def _factors(samples: int, luminance: float, chrominance: float) -> tuple[np.float32, np.float32]:
+    """Those on the samples' sum and on each sample, which scale their mean and their differences from it."""
+    own = luminance if samples == 1 else chrominance
+    return np.float32((luminance - own) / samples), np.float32(own)
+
+
+def rescaled(tile: np.ndarray, luminance: float, chrominance: float) -> np.ndarray:
+    """An (S, Z, Y, X) tile with these factors on its samples' mean, and on their differences from it."""
+    out, line = np.empty(tile.shape, np.float32), np.empty(tile.shape[3], np.float32)
+    _rescale(np.ascontiguousarray(tile), *_factors(len(tile), luminance, chrominance), out, line)
+    return out
+
+
+def restored(
+    tile: np.ndarray, before: np.ndarray, after: np.ndarray, luminance: float, chrominance: float
+) -> np.ndarray:
+    """The tile plus the `rescaled` change from `before` to `after`, which lacks their halo and is used up."""
+    out, line = np.ascontiguousarray(after), np.empty(tile.shape[3], np.float32)
+    halo = tuple((padded - n) // 2 for padded, n in zip(tile.shape[1:], out.shape[1:], strict=True))
+    _restore(
+        np.ascontiguousarray(tile), before, out, halo, *_factors(len(tile), luminance, chrominance), line
+    )
+    return out
+
+
 @kernel
-def rescale(tile: np.ndarray, common: float, own: float, out: np.ndarray, total: np.ndarray) -> None:
+def _rescale(tile: np.ndarray, common: float, own: float, out: np.ndarray, total: np.ndarray) -> None:
     """`own` times each sample of an (S, Z, Y, X) tile, plus `common` times their sum."""
     for z in range(tile.shape[1]):
         for y in range(tile.shape[2]):
@@ -79,7 +104,7 @@ def _sum_samples(tile: np.ndarray, z: int, y: int, total: np.ndarray) -> None:
 
 
 @kernel
-def restore(
+def _restore(
     tile: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
@@ -88,7 +113,6 @@ def restore(
     own: float,
     total: np.ndarray,
 ) -> None:
-    """Replace `after` by the tile plus the `rescale` of its change from `before`. Those two have a halo."""
     for z in range(after.shape[1]):
         for y in range(after.shape[2]):
             for s in range(len(after)):

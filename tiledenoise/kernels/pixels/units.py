@@ -125,6 +125,12 @@ def _clipped(value: float, low: float, high: float) -> float:
     return value if value < high else high
 
 
+@inline
+def _to_units(source: Any, step: int, count: int, centre: float, scale: float, most: float, out: Any) -> None:
+    for x in range(count):
+        out[x] = _clipped((_like(source[x * step], scale) - centre) * scale, -most, most)
+
+
 @kernel
 def _forward(
     shape: tuple[int, ...], values: _View, centre: float, scale: float, most: float, out: _View
@@ -132,14 +138,13 @@ def _forward(
     for z in range(shape[0]):
         for y in range(shape[1]):
             source, target = _row(values, z, y), _row(out, z, y)
-            if values.step == 1:  # told so, the compiler vectorises
-                for x in range(shape[2]):
-                    target[x] = _clipped((_like(source[x], scale) - centre) * scale, -most, most)
+            # Told the step, the compiler vectorises.
+            if values.step == 1:
+                _to_units(source, 1, shape[2], centre, scale, most, target)
+            elif values.step == 3:
+                _to_units(source, 3, shape[2], centre, scale, most, target)
             else:
-                for x in range(shape[2]):
-                    target[x] = _clipped(
-                        (_like(source[x * values.step], scale) - centre) * scale, -most, most
-                    )
+                _to_units(source, values.step, shape[2], centre, scale, most, target)
 
 
 @inline
@@ -147,6 +152,15 @@ def _changed(value: float, change: float, floor: float, low: float, high: float)
     start = _like(value, low)
     result = start + change
     return _clipped(floor if (result < floor) & (floor <= start) else result, low, high)
+
+
+@inline
+def _from_units(source: Any, step: int, out: Any, out_step: int, terms: Any) -> None:
+    old, new, count, scale, floor, low, high, zero = terms
+    for x in range(count):
+        out[x * out_step] = _like(
+            _changed(source[x * step], (new[x] - old[x]) * scale, floor, low, high), zero
+        )
 
 
 @kernel
@@ -165,12 +179,10 @@ def _backward(
         for y in range(shape[1]):
             source, target = _row(values, z, y), _row(out, z, y)
             old, new = _row(before, z, y), _row(after, z, y)
+            terms = old, new, shape[2], scale, floor, low, high, out.zero
             if values.step == 1 and out.step == 1:
-                for x in range(shape[2]):
-                    target[x] = _like(
-                        _changed(source[x], (new[x] - old[x]) * scale, floor, low, high), out.zero
-                    )
+                _from_units(source, 1, target, 1, terms)
+            elif values.step == 3 and out.step == 3:
+                _from_units(source, 3, target, 3, terms)
             else:
-                for x in range(shape[2]):
-                    result = _changed(source[x * values.step], (new[x] - old[x]) * scale, floor, low, high)
-                    target[x * out.step] = _like(result, out.zero)
+                _from_units(source, values.step, target, out.step, terms)

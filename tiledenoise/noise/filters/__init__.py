@@ -153,7 +153,9 @@ def _at_scales(tune: Tune, info: ImageInfo, spectrum: Spectrum, depth: int, fact
     fine = tune(replace(info, level=level, spectrum=spectrum.scaled(variances)))
     luminance, chrominance = factors * np.sqrt(variances)
     if not np.allclose([luminance, chrominance], 1):
-        fine = Balanced(inner=fine, luminance=luminance, chrominance=chrominance)
+        fine = fine.at_levels(info.samples, luminance, chrominance) or Balanced(
+            inner=fine, luminance=luminance, chrominance=chrominance
+        )
     if not depth:
         return fine
     planes, rows, columns = info.shape

@@ -12,12 +12,6 @@ _COARSE_SHARE = np.float32(0.8)
 """How far the low frequencies move towards the coarse result. All the way would bring its artefacts too."""
 
 
-def _factors(samples: int, luminance: float, chrominance: float) -> tuple[np.float32, np.float32]:
-    """Those on the samples' sum and on each sample, which scale their mean and their differences from it."""
-    own = luminance if samples == 1 else chrominance
-    return np.float32((luminance - own) / samples), np.float32(own)
-
-
 class Balanced(Wrapper):
     """Divides luminance and chrominance by their own noise."""
 
@@ -25,20 +19,12 @@ class Balanced(Wrapper):
     chrominance: float
 
     def prepared(self, tile: np.ndarray) -> np.ndarray:
-        out, spare = np.empty(tile.shape, np.float32), np.empty(tile.shape[3], np.float32)
-        factors = _factors(len(tile), 1 / self.luminance, 1 / self.chrominance)
-        kernels.pixels.scales.rescale(np.ascontiguousarray(tile), *factors, out, spare)
-        return out
+        return kernels.pixels.scales.rescaled(tile, 1 / self.luminance, 1 / self.chrominance)
 
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         balanced = self.prepared(tile)
-        out, spare = (
-            np.ascontiguousarray(self.inner(balanced, origin, tally)),
-            np.empty(tile.shape[3], np.float32),
-        )
-        factors = _factors(len(tile), self.luminance, self.chrominance)
-        kernels.pixels.scales.restore(np.ascontiguousarray(tile), balanced, out, self.halo, *factors, spare)
-        return out
+        after = self.inner(balanced, origin, tally)
+        return kernels.pixels.scales.restored(tile, balanced, after, self.luminance, self.chrominance)
 
 
 class Pyramid(Filter):

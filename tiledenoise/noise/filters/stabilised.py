@@ -14,7 +14,7 @@ import numpy as np
 from tiledenoise import kernels
 from tiledenoise.filter import Triple, crop
 from tiledenoise.noise import rice
-from tiledenoise.noise.filters.wrapper import Wrapper, in_plane, less
+from tiledenoise.noise.filters.wrapper import Wrapper, less
 from tiledenoise.noise.model import ChannelNoise
 from tiledenoise.noise.stabiliser import Stabiliser
 
@@ -47,11 +47,13 @@ def segments(noise: ChannelNoise, unit: Stabiliser, extra: float = 1) -> Table:
     return tuple((float(x), float(y), float(sigma), float(slope)) for x, y, sigma, slope in rows)
 
 
+def _arrays(tables: tuple[Table, ...]) -> list[np.ndarray]:
+    return [np.array(table, np.float32) for table in tables]
+
+
 def transformed(tile: np.ndarray, tables: tuple[Table, ...]) -> np.ndarray:
     """A tile whose noise is constant, given a table for each sample."""
-    pairs = zip(tile, tables, strict=True)
-    planes = [kernels.pixels.curve.forward(plane, np.array(table, np.float32)) for plane, table in pairs]
-    return planes[0][None] if len(planes) == 1 else np.array(planes)
+    return kernels.pixels.curve.forward(tile, _arrays(tables))
 
 
 class Stabilised(Wrapper):
@@ -64,7 +66,7 @@ class Stabilised(Wrapper):
 
     @property
     def margin(self) -> Triple:
-        return in_plane(13 if self.ndim > 1 else 40, self.ndim)
+        return (0, 14, 13) if self.ndim > 1 else (0, 0, 40)
 
     def prepared(self, tile: np.ndarray) -> np.ndarray:
         return transformed(tile, self.tables)
@@ -72,13 +74,12 @@ class Stabilised(Wrapper):
     def __call__(self, tile: np.ndarray, origin: Triple, tally: Counter[str]) -> np.ndarray:
         stable = self.prepared(tile)
         filtered = self.inner(stable, less(origin, self.margin), tally)
-        out = np.empty_like(crop(tile, self.halo), order="C")
-        for sample, (table, zero) in enumerate(zip(self.tables, self.rician_zeros, strict=True)):
-            before = crop(stable[sample], self.inner.halo)
-            change = kernels.pixels.curve.backward(
-                before, filtered[sample], np.array(table, np.float32), self.margin[1:]
-            )
-            np.add(crop(tile[sample], self.halo), crop(change, self.margin), out=out[sample])
+        given = (crop(each, self.inner.halo) for each in (np.ascontiguousarray(tile), stable))
+        if filtered.strides[3] != 4 or min(filtered.strides) < 0:
+            filtered = filtered.copy()
+        top = origin[1] if self.ndim > 1 else None
+        out = kernels.pixels.curve.backward(*given, filtered, _arrays(self.tables), top)
+        for sample, zero in enumerate(self.rician_zeros):
             if zero is not None:
                 out[sample] = rice.amplitude(out[sample] - np.float32(zero)) + zero
         return out

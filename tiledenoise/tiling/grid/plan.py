@@ -141,7 +141,7 @@ def default_tile(layout: Layout, halo: Triple, workers: int, in_memory: bool = F
         # Halve where that adds the least halo; X last, since rows are contiguous.
         axis = max(range(3), key=lambda k: (sizes[k] > 1) * sizes[k] / (halo[k] + 1) / (1, 1, 1.5)[k])
         # With nothing to decode, tiles that stay in the cache are quicker, as long as their halos are thin.
-        cached = _CACHED_VALUES // (1 if max(halo) < 16 else 4)  # Wrappers hold several copies.
+        cached = _CACHED_VALUES // (1 if max(halo) < 16 else 2)  # Wrappers hold several copies.
         uncached = in_memory and values > cached and sizes[axis] >= 40 * halo[axis]
         least = max((halos if values > budget else 4) * halo[axis], 1)
         if not (values > budget or unfair or uncached) or sizes[axis] <= least:
