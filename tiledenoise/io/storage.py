@@ -194,17 +194,18 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(exist_ok=True)
 
 
-def write_bytes(path: str, content: bytes) -> None:
-    """Store an object whole or not at all, creating its folder."""
+def write_bytes(path: str, *parts: bytes) -> None:
+    """Store the parts as one object, whole or not at all, creating its folder."""
     if is_url(path):
         with remote(path) as (system, key):
-            system.pipe_file(key, content)
+            system.pipe_file(key, b"".join(parts))
         return
     target = Path(path)
     make_folder(target.parent)
     partial = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        partial.write_bytes(content)
+        with partial.open("wb") as file:
+            file.writelines(parts)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)

@@ -23,7 +23,7 @@ Survey = list[np.ndarray]
 
 
 def take(sampler: Sampler, channel: int) -> Survey:
-    return _merge(replace(sampler, points=_POINTS).map(_pick, _regions(sampler, channel)))
+    return _merge(*replace(sampler, points=_POINTS).map(_pick, _regions(sampler, channel)))
 
 
 def task(sampler: Sampler, channel: int) -> Any:
@@ -31,7 +31,7 @@ def task(sampler: Sampler, channel: int) -> Any:
     import dask
 
     blocks = replace(sampler, points=_POINTS).tasks(_pick, _regions(sampler, channel), (0, 0, 0))
-    return dask.delayed(_merge)(blocks)
+    return dask.delayed(_merge)(*blocks)  # In a list, dask would optimise their graph there and then.
 
 
 def _regions(sampler: Sampler, channel: int) -> list[Region]:
@@ -46,7 +46,7 @@ def _pick(part: Part) -> list[np.ndarray]:
     return [plane[~missing] for plane, missing in zip(values, part.missing, strict=True)]
 
 
-def _merge(blocks: Sequence[list[np.ndarray]]) -> Survey:
+def _merge(*blocks: list[np.ndarray]) -> Survey:
     return [np.sort(np.concatenate(sample)) for sample in zip(*blocks, strict=True)]
 
 

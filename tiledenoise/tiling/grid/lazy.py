@@ -86,7 +86,7 @@ def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | Non
             )
             z, y, x = map(max, zip((0, 0, 0), *(each.halo for each in filters), strict=True))
             return (
-                dask.delayed(functools.partial(_settle, tuners), pure=False)(surveys, votes),
+                dask.delayed(functools.partial(_settle, tuners, len(surveys)), pure=False)(*surveys, *votes),
                 (z, y, x),
                 None,
             )
@@ -98,7 +98,9 @@ def _denoiser(sampler: Sampler, step: Step) -> tuple[Any, Triple, Denoiser | Non
     )
 
 
-def _settle(tuners: dict[bool, Tuner], surveys: Sequence[survey.Survey], votes: list[np.ndarray]) -> Denoiser:
+def _settle(tuners: dict[bool, Tuner], channels: int, *found: Any) -> Denoiser:
+    """From each channel's survey, followed by any votes for a mosaic."""
+    surveys, votes = found[:channels], found[channels:]
     tuner = tuners[mosaic.verdict(votes)] if votes else next(iter(tuners.values()))
     return tuner.denoiser([tuner.tuned(channel, values) for channel, values in enumerate(surveys)])
 

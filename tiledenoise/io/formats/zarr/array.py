@@ -165,24 +165,23 @@ class ChunkArray(ZarrPixels):
             content, settings["clevel"], compressor=settings["cname"], numthreads=1, **options
         )
 
-    def _encode_shard(self, values: np.ndarray) -> bytes:
+    def _encode_shard(self, values: np.ndarray) -> list[bytes]:
         table = np.full([*(g // c for g, c in zip(self.grain, self.block, strict=True)), 2], ABSENT, "<u8")
         parts, offset = [], 0
         for index in touched(whole(values.shape), self.block):
             parts.append(self._encode(values[cell(index, self.block, values.shape)]))
             table[index] = offset, len(parts[-1])
             offset += len(parts[-1])
-        return b"".join([*parts, table.tobytes(), checksum(table.tobytes())])
+        return [*parts, table.tobytes(), checksum(table.tobytes())]
 
     def __setitem__(self, region: Region, tile: np.ndarray, /) -> None:
-        encode = self._encode if self.index is None else self._encode_shard
-
         def store(index: Shape) -> None:
             place = cell(index, self.grain, self.shape)
             values = tile[overlap(place, region)]
             if values.shape != extent(place):
                 raise ValueError(f"the tile {region} is not made of whole stored blocks of {self.grain}")
-            storage.write_bytes(self.key(index), encode(values))
+            parts = [self._encode(values)] if self.index is None else self._encode_shard(values)
+            storage.write_bytes(self.key(index), *parts)
 
         storage.each(self.path, store, touched(region, self.grain))
 
