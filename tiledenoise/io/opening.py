@@ -99,7 +99,7 @@ def _with_axes(image: Image, axes: str | None, source: str) -> Image:
             f"whose shape is {shape}" + (f" ({raster.axes})" if raster.axes else "")
         )
     # A step stays with its axis as long as that is still space, or still time.
-    renamed = dict(zip(raster.axes, axes, strict=False))
+    renamed = dict(zip(raster.axes or axes, axes, strict=False))
     steps = {
         renamed[axis]: step
         for axis, step in image.meta.steps.items()

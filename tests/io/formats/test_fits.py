@@ -112,3 +112,11 @@ def test_a_file_cut_in_a_later_header_is_refused(tmp_path):
     source.write_bytes(source.read_bytes()[: 2 * 2880 + 500])
     with pytest.raises(ValueError, match="truncated"):
         io.open_dataset(source)
+
+
+@pytest.mark.parametrize("target", ["b.fits", "b.tif"])
+def test_a_card_that_breaks_the_standard(tmp_path, target):
+    fits.writeto(source := tmp_path / "a.fits", picture := values((9, 14)), fits.Header({"TEMP": "123456"}))
+    source.write_bytes(source.read_bytes().replace(b"'123456  '", b"-20.0 degC"))
+    convert(source, tmp_path / target)
+    np.testing.assert_array_equal(read(tmp_path / target), picture)

@@ -195,3 +195,12 @@ def test_lerc_masks_are_missing_pixels(tmp_path, count, dtype, holes, profile, t
     source = create(tmp_path / "in.tif", bands, **profile)
     convert(source, tmp_path / "out.tif")
     assert_same(source, tmp_path / "out.tif")
+
+
+@pytest.mark.parametrize("entry", ["<GeoTransform>100,2,0,900,0,-2</GeoTransform>", "<SRS>EPSG:32633</SRS>"])
+def test_an_auxiliary_file_beside_a_raster_of_points(tmp_path, entry):
+    with rasterio.open(create(source := tmp_path / "a.tif", values((1, 8, 9))), "r+") as file:
+        file.update_tags(AREA_OR_POINT="Point")
+    (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{entry}</PAMDataset>")
+    convert(source, tmp_path / "b.tif")
+    assert_same(source, tmp_path / "b.tif")

@@ -84,7 +84,7 @@ def _code_tags(code: int, geographic: bool) -> list[Tag]:
 
 
 def _translated(text: str) -> list[Tag]:
-    """The keys that GDAL writes for a system. None if it does not know the system, or is not installed."""
+    """The keys that GDAL writes for a system. Empty if it does not know the system, or is not installed."""
     with _gdal() as rasterio:
         if not rasterio:
             return []

@@ -24,7 +24,7 @@ Facts = dict[tuple[str, str], Any]
 _LAYOUT = {
     *("tile", "density", "unit", "cfa", "float_predictor", "lossy_bytes"),
     *("zarr", "group", "groups", "levels", "variables"),
-    *("mrc", "nifti", "dicom", "fits", "hdf5", "netcdf"),
+    *("mrc", "nifti", "dicom", "fits", "hdf5"),
 }
 """These say how a source is stored, or hold a whole header whose parts have entries of their own."""
 _REPEATED = {

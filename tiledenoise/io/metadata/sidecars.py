@@ -42,7 +42,7 @@ def read(path: str, tags: Sequence[Tag]) -> tuple[tuple[Tag, ...], str | None, l
     if world and not geo.is_located(tags):
         with decoding(world):
             a, d, b, e, c, f = map(float, _text(world).replace(",", ".").split()[:6])
-        tags = _replaced(tags, geo.transform_tags(geo.from_centres(a, b, c, d, e, f)))
+        tags = _placed(tags, geo.from_centres(a, b, c, d, e, f))
     if projection and not crs.is_stated(tags):
         tags = _replaced(tags, crs.to_tags(_text(projection), geo.transform(tags)))
     if camera:
@@ -108,16 +108,25 @@ def _replaced(tags: Sequence[Tag], new: Sequence[Tag]) -> list[Tag]:
     return [*(tag for tag in tags if tag.code not in codes), *new]
 
 
+def _placed(tags: Sequence[Tag], matrix: geo.Transform) -> list[Tag]:
+    """`tags` with this transform. Their keys may say that they locate a pixel's centre, not its corner."""
+    a, b, c, d, e, f = matrix
+    shift = 0.5 if geo.keys(tags).get(geo.RASTER_TYPE) == 2 else 0
+    return _replaced(tags, geo.transform_tags((a, b, c + shift * (a + b), d, e, f + shift * (d + e))))
+
+
 def _with_auxiliary(tags: Sequence[Tag], root: ElementTree.Element) -> Sequence[Tag]:
     """GDAL lets this file overrule the image's own."""
     system, points = root.findtext("SRS"), root.findall("GCPList/GCP")
-    if text := root.findtext("GeoTransform"):
-        tags = _replaced(tags, geo.transform_tags(geo.from_gdal(text.split(","))))
-    elif points and not geo.transform(tags):  # GeoTIFF holds either a transform or control points
+    text = root.findtext("GeoTransform")
+    matrix = geo.from_gdal(text.split(",")) if text else geo.transform(tags)
+    if points and not matrix:  # GeoTIFF holds either a transform or control points
         numbers = tuple(float(point.get(name, 0)) for point in points for name in _GCP)
         tags = _replaced(tags, [Tag(geo.TIEPOINTS, geo.DOUBLE, len(numbers), numbers)])
         system = root.findall("GCPList")[0].get("Projection") or system
-    tags = _replaced(tags, crs.to_tags(system or "", geo.transform(tags)))
+    tags = _replaced(tags, crs.to_tags(system or "", matrix))
+    if matrix and matrix != geo.transform(tags):
+        tags = _placed(tags, matrix)
     tags = _replaced(tags, _rpc_tags(_entries(root.iterfind("Metadata[@domain='RPC']"))))
     items = [geo.gdal_item(*entry) for entry in _plain_entries(root).items()]
     for band in root.iter("PAMRasterBand"):

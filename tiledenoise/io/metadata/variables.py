@@ -1,6 +1,8 @@
 """A variable of a Zarr or netCDF dataset as an image, with its voxel size and its place on the map."""
 
+import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,6 +28,8 @@ _UNDERSTOOD = (
 )
 _UNDERSTOOD_PREFIXES = ("_", "valid_", "proj:", "spatial:", "zarr_conventions", "tiledenoise")
 _MOST_COORDINATES = 2**24
+_VENDOR = "tiledenoise_vendor"
+"""Which attributes hold an instrument's metadata, and the name of each."""
 
 
 def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str], Source]) -> Image:
@@ -44,13 +48,18 @@ def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str
     if any(units.values()) and any(step.unit not in METRES for step in steps.values()):
         steps.pop("Z", None)  # metres of depth cannot be compared with degrees
     unused = [other for other in variable.dimensions if other not in {coordinates[axis] for axis in steps}]
+    mapping = _grid_mapping(variable, variables)
     meta = Metadata(
         title=name,
         steps=steps,
         scale=values.scale,
         offset=values.offset,
-        geo=_location(variable, variables, steps, units.get("X", "")),
-        native={"coordinates": [other for other in unused if other in variables and other != name]},
+        geo=_location({**variable.attributes, **mapping}, steps, units.get("X", "")),
+        vendor=vendor_of(variable.attributes),
+        native={
+            "coordinates": [other for other in unused if other in variables and other != name],
+            "projection": "grid_mapping_name" in mapping and not any(key in mapping for key in _CRS_KEYS),
+        },
     )
     if meta.geo:
         bands = math.prod(n for axis, n in zip(axes, variable.shape, strict=False) if axis not in "YX")
@@ -61,7 +70,25 @@ def image(name: str, variables: Mapping[str, cf.Variable], stored: Callable[[str
 
 def attributes_of_note(attributes: Mapping[str, Any]) -> list[str]:
     """The names of the attributes whose meaning is not held elsewhere in an image's metadata."""
-    return [key for key in attributes if key not in _UNDERSTOOD and not key.startswith(_UNDERSTOOD_PREFIXES)]
+    understood = (*_UNDERSTOOD, *_vendor_names(attributes))
+    return [key for key in attributes if key not in understood and not key.startswith(_UNDERSTOOD_PREFIXES)]
+
+
+def vendor_attributes(vendor: Mapping[str, str], space: str = " ") -> dict[str, str]:
+    """An instrument's metadata as attributes, whose names have `space` for each space."""
+    names = {key.replace(" ", space): key for key in vendor}
+    return {name: vendor[key] for name, key in names.items()} | (
+        {_VENDOR: json.dumps(names)} if names else {}
+    )
+
+
+def vendor_of(attributes: Mapping[str, Any]) -> dict[str, str]:
+    names = _vendor_names(attributes)
+    return {key: _text(attributes[name]) for name, key in names.items() if name in attributes}
+
+
+def _vendor_names(attributes: Mapping[str, Any]) -> dict[str, str]:
+    return dict(json.loads(_text(attributes.get(_VENDOR)) or "{}"))
 
 
 def _text(value: Any) -> str:
@@ -82,23 +109,25 @@ def _step(name: str, coordinate: cf.Variable, stored: Callable[[str], Source]) -
     return Step(float(size), unit_name(_text(coordinate.attributes.get("units"))), float(values[0]))
 
 
-def _location(
-    variable: cf.Variable, variables: Mapping[str, cf.Variable], steps: Mapping[str, Step], unit: str
-) -> tuple[Tag, ...]:
-    """The transform and the CRS, as CF, rioxarray and GDAL state them."""
+def _grid_mapping(variable: cf.Variable, variables: Mapping[str, cf.Variable]) -> Mapping[str, Any]:
     named = _text(variable.attributes.get("grid_mapping", "spatial_ref")).partition(":")[0]
-    mapping = variables[named].attributes if named in variables else {}
-    stated = {**variable.attributes, **mapping}
+    return variables[named].attributes if named in variables else {}
+
+
+def _location(stated: Mapping[str, Any], steps: Mapping[str, Step], unit: str) -> tuple[Tag, ...]:
+    """The transform and the CRS, as CF, rioxarray and GDAL state them."""
     text = next((_text(stated[key]) for key in _CRS_KEYS if key in stated), "")
     if isinstance(own := stated.get("_CRS"), Mapping):
         text = text or _text(own.get("wkt") or own.get("url"))
-    if not (text or unit.startswith("degree")):
+    if not (text or unit.startswith("degree") or "grid_mapping_name" in stated):
         return ()
     matrix: geo.Transform
     if "X" in steps and "Y" in steps:
         x, y = steps["X"], steps["Y"]
-        matrix = geo.from_centres(x.size, 0, x.origin, 0, y.size, y.origin)
-    elif len(numbers := _text(mapping.get("GeoTransform")).split()) == 6:
+        # Weather models count in kilometres, on a projection that counts in metres.
+        k = 1000 if text and x.unit == "kilometer" and not re.search("kilomet|units=km", text, re.I) else 1
+        matrix = geo.from_centres(k * x.size, 0, k * x.origin, 0, k * y.size, k * y.origin)
+    elif len(numbers := _text(stated.get("GeoTransform")).split()) == 6:
         matrix = geo.from_gdal(numbers)
     else:
         return ()

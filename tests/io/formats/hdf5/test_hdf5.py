@@ -131,3 +131,36 @@ def test_a_new_file_names_its_axes_and_keeps_the_voxel_size(tmp_path):
         assert [dimension.label for dimension in file["data"].dims] == [*"czyx"]
     image = only(target)
     assert (image.raster.spacing["Z"], image.meta.channels[1].name, image.meta.scale) == (2, "b", 3)
+
+
+def test_fijis_voxel_size_needs_no_named_axes(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("T2_weighted", data=STACK).attrs.update(
+            element_size_um=[2, 0.5, 0.5], coil="head"
+        )
+        file["overview"] = STACK[0]
+    image = only(tmp_path / "a.h5")
+    assert (image.name, image.raster.spacing) == ("T2_weighted", {"Z": 2, "Y": 0.5, "X": 0.5})
+    assert "attributes (coil)" in convert(tmp_path / "a.h5", tmp_path / "b.tif")
+
+
+def test_nexus_data_behind_a_soft_link(tmp_path):
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        nexus(file, "entry/scan")["data"] = STACK
+        file["entry/data"] = h5py.SoftLink("/entry/scan")
+    rewrite(tmp_path / "a.nxs", tmp_path / "b.nxs")
+    with h5py.File(tmp_path / "b.nxs") as file:
+        np.testing.assert_array_equal(file["entry/scan/data"], STACK // 2)
+        assert file["entry"].get("data", getlink=True).path == "/entry/scan"
+    rewrite(tmp_path / "a.nxs", tmp_path / "c.nxs", "float32")
+    with h5py.File(tmp_path / "c.nxs") as file:
+        assert file["entry/data/data"] == file["entry/scan/data"] and file["entry/data/data"].dtype == "f4"
+
+
+def test_raw_values_beside_the_file(tmp_path):
+    STACK.tofile(tmp_path / "values.raw")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", STACK.shape, STACK.dtype, external="values.raw")
+    rewrite(tmp_path / "a.h5", tmp_path / "b.h5")
+    np.testing.assert_array_equal(read(tmp_path / "b.h5"), STACK // 2)
+    np.testing.assert_array_equal(read(tmp_path / "a.h5"), STACK)

@@ -83,3 +83,22 @@ def test_the_classic_format_is_refused_with_the_way_out(tmp_path):
     (tmp_path / "a.nc").write_bytes(b"CDF\x01" + bytes(28))
     with pytest.raises(ValueError, match="nccopy"):
         io.open_dataset(tmp_path / "a.nc")
+
+
+def test_attributes_that_a_target_lacks_are_named(source, tmp_path):
+    assert "attributes (title, units)" in convert(source, tmp_path / "b.tif")
+
+
+@pytest.mark.parametrize(
+    ("mapping", "unit"),
+    [({"crs_wkt": rasterio.CRS.from_epsg(32632).to_wkt()}, 1000), ({"grid_mapping_name": "mercator"}, 1)],
+)
+def test_a_grid_in_kilometres(tmp_path, mapping, unit):
+    places = {
+        name: (name, start + np.arange(8.0), {"units": "km"}) for name, start in (("x", 500), ("y", 40))
+    }
+    variables = {"rain": (("y", "x"), values((8, 8)), {"grid_mapping": "crs"}), "crs": ((), 0, mapping)}
+    xr.Dataset(variables, places).to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert ("projection" in convert(tmp_path / "a.nc", tmp_path / "b.tif")) == (unit == 1)
+    with rasterio.open(tmp_path / "b.tif") as written:
+        assert written.xy(0, 1) == (501 * unit, 40 * unit)

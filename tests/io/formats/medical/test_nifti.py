@@ -39,12 +39,13 @@ def test_the_header_extensions_and_physical_values_survive(tmp_path, kind, order
     assert written.header.extensions[0].content == b"<kept/>"
 
 
-def test_the_affine_and_the_scale_come_back_from_zarr(tmp_path):
+@pytest.mark.parametrize("between", ["b.ome.zarr", "b.h5", "b.nc"])
+def test_the_affine_and_the_scale_come_back(tmp_path, between):
     volume = nibabel.Nifti1Image(stored := values((7, 6, 5), "int16"), AFFINE)
     volume.header.set_slope_inter(2, 1)
     volume.to_filename(tmp_path / "a.nii")
-    convert(tmp_path / "a.nii", tmp_path / "b.ome.zarr")
-    convert(tmp_path / "b.ome.zarr", tmp_path / "c.nii")
+    convert(tmp_path / "a.nii", tmp_path / between)
+    convert(tmp_path / between, tmp_path / "c.nii")
     written = nibabel.load(tmp_path / "c.nii")
     np.testing.assert_array_equal(written.get_fdata(), stored * 2.0 + 1)
     np.testing.assert_allclose(written.affine, AFFINE)
@@ -63,3 +64,14 @@ def test_labels_are_refused(tmp_path):
     atlas.to_filename(path := tmp_path / "a.nii")
     with pytest.raises(ValueError, match="labels"):
         io.open_dataset(path)
+
+
+@pytest.mark.parametrize("pixdim", [(0, 1.5, 2, 3), (1, -1.5, 2, 3)])
+def test_a_quaternion_with_careless_sizes(tmp_path, pixdim):
+    volume = nibabel.Nifti1Image(values((7, 6, 5)), None)
+    volume.set_qform(AFFINE, 1)
+    volume.to_filename(tmp_path / "a.nii")
+    np.memmap(tmp_path / "a.nii", "f4", "r+", 76, 4)[:] = pixdim
+    convert(tmp_path / "a.nii", tmp_path / "b.zarr")
+    convert(tmp_path / "b.zarr", tmp_path / "c.nii")
+    np.testing.assert_allclose(nibabel.load(tmp_path / "c.nii").affine, AFFINE, atol=1e-5)

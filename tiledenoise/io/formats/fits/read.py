@@ -71,6 +71,8 @@ def _units(path: str) -> list[Unit]:
     units = []
     with _opened(path, disable_image_compression=True) as stored:
         for unit in stored:
+            for card in unit.header.cards:  # Cameras write values that the standard does not allow.
+                card.verify("silentfix+ignore")
             place = unit.fileinfo()
             end, needed = place["datLoc"] + place["datSpan"], place["datLoc"] + unit.size
             units.append(Unit(unit.header, place["hdrLoc"], place["datLoc"], end, None))

@@ -16,8 +16,10 @@ from tiledenoise.tiling import cf
 
 Members = Mapping[str, Any]
 
+ATTRIBUTES = ("DIMENSION_LABELS", "DIMENSION_LIST", "axes", "axistags", "channel_names", "element_size_um")
+"""Those of an array that are read into an image's axes and metadata."""
 _NOT_THE_SCENE = re.compile(
-    r"(?<![a-z])(dark|flat|white|mask|label|seg|weight|err|variance|thumbnail|palette)[a-z]*(?![a-z])", re.I
+    r"(?<![a-z])(dark|flat|white|mask|label|seg|weight(?!ed)|err|variance|thumbnail|palette)", re.I
 )
 _SPECTRAL = re.compile(r".*(energy|energies|wavelength).*", re.I)
 

@@ -50,8 +50,11 @@ def members(group: Any, name: str = "", above: tuple[Any, ...] = ()) -> Iterator
             if isinstance(group.get(key, getlink=True), h5py.HardLink):
                 raise
         yield path, node
+        if not isinstance(node, h5py.Group) or node in (*above, group):
+            continue
+        # Soft links between groups can multiply the paths without end, so only those to data are followed.
         is_soft = isinstance(group.get(key, getlink=True), h5py.SoftLink)
-        if isinstance(node, h5py.Group) and not is_soft and node not in (*above, group):
+        if not is_soft or attribute(node, "NX_class") == "NXdata":
             yield from members(node, path, (*above, group))
 
 
@@ -124,6 +127,13 @@ def source(path: str, node: Any) -> Source:
     return Raw(path, offset, node.shape, node.dtype)
 
 
+def _beside_its_file(file: Any, name: str) -> Any:
+    """An array whose values lie in raw files. HDF5 would look for those in the working directory."""
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(b"${ORIGIN}")
+    return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access))
+
+
 class Stored(Pixels):
     """An array that HDF5 reads. It has one lock for all threads, so deflated chunks are inflated here."""
 
@@ -134,13 +144,14 @@ class Stored(Pixels):
         super().__init__(node.shape, node.dtype, self.block)
         self.path, self.name, self.stored, self.token = path, node.name, node.dtype, uuid.uuid4().hex
         self.filters, self.deflated = filters(node), is_deflated(node)
+        self.is_external = bool(node.external)
         large = math.prod(self.block) * self.dtype.itemsize >= _SMALL_CHUNK
         self.is_cached = large and bool(self.filters or frames)
 
     def __getitem__(self, region: Region, /) -> np.ndarray:
         check_block(self.path, self.block, self.dtype)
         with decoding(f"{self.name} of {self.path}"), opened(self.path) as file:
-            node = file[self.name]
+            node = _beside_its_file(file, self.name) if self.is_external else file[self.name]
             if lacking := [code for code in self.filters if not h5py.h5z.filter_avail(code)]:
                 raise ValueError(
                     f"it is compressed with the HDF5 filter {lacking[0]}, which is not installed"

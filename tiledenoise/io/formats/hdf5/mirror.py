@@ -18,8 +18,8 @@ from tiledenoise.io.pixels.regions import BLOCK_BYTES, Map
 from tiledenoise.tiling import cf
 from tiledenoise.tiling.raster import Source
 
-_LOSSLESS = {1, 2, 3, 307, 32000, 32001, 32004, 32008, 32015}
-"""Deflate, shuffle, checksum, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard."""
+_LOSSLESS = {1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015}
+"""Deflate, shuffle, checksum, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard."""
 
 
 def write(

@@ -84,7 +84,9 @@ def read(path: str, file: Any) -> Dataset:
         raise ValueError("it holds no image")
     left = [name for name in data if name not in chosen]
     notes = (f"not denoised, as they are not images: {', '.join(left)}",) if left else ()
-    native = {"hdf5": True, "variables": held, "groups": groups}
+    holders = [groups[""], *(held[name][0].attributes for name in chosen)]
+    noted = [key for each in holders for key in variables.attributes_of_note(each) if key != "Conventions"]
+    native = {"hdf5": True, "variables": held, "groups": groups, "attributes": noted}
     return Dataset(path, "netCDF", tuple(map(image, chosen)), (path,), notes, native)
 
 
@@ -96,7 +98,7 @@ def of_image(image: Image, axes: str) -> Variables:
     attributes: dict[str, Any] = {"long_name": meta.title} if meta.title else {}
     attributes |= {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
     attributes |= {} if image.raster.nodata is None else {"_FillValue": image.raster.nodata}
-    attributes |= {key.replace(" ", "_"): text for key, text in meta.vendor.items()}
+    attributes |= variables.vendor_attributes(meta.vendor, "_")
     lines = {axis: (step.origin, step.size, SYMBOLS.get(step.unit)) for axis, step in meta.steps.items()}
     names = {}
     if matrix := geo.transform(meta.geo):

@@ -9,6 +9,7 @@ import numpy as np
 from tiledenoise.io import storage
 from tiledenoise.io.dataset import Channel, Dataset, Image, Metadata, make_image
 from tiledenoise.io.formats.hdf5 import conventions, files, imaris, netcdf
+from tiledenoise.io.metadata import variables
 from tiledenoise.io.pixels.regions import Shape
 from tiledenoise.io.pixels.sources import Converted, Pixels, rearranged
 from tiledenoise.io.writer import RECORD_KEY
@@ -20,7 +21,7 @@ _NAMED = 8
 
 
 class Either(Pixels):
-    """Where any of several masks is set. Each has axes of full length or of length 1."""
+    """Where either of two masks is set. Each has axes of full length or of length 1."""
 
     def __init__(self, masks: Sequence[Source]) -> None:
         self.masks, shape = masks, np.broadcast_shapes(*(mask.shape for mask in masks))
@@ -89,13 +90,15 @@ def _image(
     pixels = pixels if values.dtype == values.stored else Converted(pixels, values.read)
     labels = files.texts(node.attrs.get("channel_names"))
     count = node.shape[axes.index("C")] if "C" in axes else None
+    noted = variables.attributes_of_note(node.attrs)
     meta = Metadata(
         title=name,
         steps=conventions.steps(node, group, names, axes),
         channels=tuple(map(Channel, labels)) if len(labels) == count else (),
         scale=values.scale,
         offset=values.offset,
-        native={"hdf5": name},
+        vendor=variables.vendor_of(node.attrs),
+        native={"hdf5": name, "attributes": [key for key in noted if key not in conventions.ATTRIBUTES]},
     )
     mask = None if notes is None else _mask(path, members, node, notes)
     return make_image(name, pixels, axes, meta, nodata=values.nodata, mask=mask, missing=values.missing)

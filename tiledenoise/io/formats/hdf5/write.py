@@ -9,7 +9,7 @@ import numpy as np
 
 from tiledenoise.io.dataset import Image
 from tiledenoise.io.formats.hdf5 import arrays, files, mirror, netcdf
-from tiledenoise.io.metadata import geo
+from tiledenoise.io.metadata import geo, variables
 from tiledenoise.io.metadata.units import METRES
 from tiledenoise.io.pixels.sources import rearranged
 from tiledenoise.io.writer import RECORD_KEY, Output, Writer
@@ -57,7 +57,7 @@ class Hdf5Writer(Writer):
 
 def _attributes(image: Image, dtype: np.dtype) -> dict[str, Any]:
     """Under the names that Fiji and the CF conventions use."""
-    meta, attributes = image.meta, dict[str, Any](image.meta.vendor)
+    meta, attributes = image.meta, dict[str, Any](variables.vendor_attributes(image.meta.vendor))
     steps = [meta.steps.get(axis) for axis in "ZYX"]
     sizes = [abs(s.size) * METRES[s.unit] / 1e-6 if s and s.unit in METRES else 0.0 for s in steps]
     if any(sizes):

@@ -80,9 +80,16 @@ def _metadata(header: Any, axes: str) -> Metadata:
         photometric="rgb" if "S" in axes else "",
         scale=scale if scaled else 1.0,
         offset=offset if scaled and np.isfinite(offset) else 0.0,
-        vendor=affine.as_vendor(to_millimetres @ header.get_best_affine() if located else None),
+        vendor=affine.as_vendor(to_millimetres @ _affine(header) if located else None),
         native={"nifti": header, "NIfTI extensions": not all(map(is_record, header.extensions))},
     )
+
+
+def _affine(header: Any) -> np.ndarray:
+    """Many programs write a handedness of 0, which the standard reads as 1, and some write negative sizes."""
+    header = header.copy()
+    header["pixdim"][:4] = -1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:4])
+    return np.asarray(header.get_best_affine())
 
 
 def is_record(extension: Any) -> bool:
