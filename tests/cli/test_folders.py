@@ -132,3 +132,21 @@ def test_dicom_series_are_found_below_loose_files(command, data, tmp_path):
     for outcome in ("wrote", "already done"):
         assert outcome in command("denoise study/series/ one/ --sigma 0")[2]
     assert files(tmp_path / "one") == files(study / "series")
+
+
+def test_one_dicom_series_takes_the_flags_of_a_folder(command, data, tmp_path):
+    shutil.copytree(data / "native" / "dicom" / "series", tmp_path / "scan")
+    assert command("denoise scan clean/ --shared-noise --report {stem}.html")[0] == 0
+    assert files(tmp_path / "clean") == files(tmp_path / "scan") and (tmp_path / "scan.html").exists()
+
+
+def test_a_recursive_glob_leaves_the_results_alone(command, raw, tmp_path):
+    for outcome in ("2 done", "2 skipped"):
+        assert outcome in command("denoise **/*.tif clean/")[2]
+    assert files(tmp_path / "clean") == ["in.tif", "raw/a.tif"]
+
+
+@pytest.mark.parametrize("flag", ["--bayer", "--bayer true", "--bayer=true"])
+def test_a_switch_before_the_input(command, raw, tmp_path, flag):
+    assert command(f"denoise {flag} raw/a.tif clean/ --sigma 9")[0] == 0
+    np.testing.assert_array_equal(read(tmp_path / "clean" / "a.tif"), td.denoise(SMALL, sigma=9, bayer=True))

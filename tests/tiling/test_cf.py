@@ -117,3 +117,8 @@ def test_a_dataset_has_its_images_denoised_and_the_rest_kept():
         td.denoise(xr.DataTree.from_dict({"/": dataset, "more": dataset}), sigma=5)
     with pytest.raises(TypeError, match="one of its variables"):
         td.estimate_noise(dataset)
+
+
+def test_real_limits_that_only_make_sense_as_packed_values():
+    values = cf.Values.of({"scale_factor": 0.02, "valid_range": [7500.0, 65535.0]}, "uint16")
+    assert (values.missing.low, values.missing.high) == (7500, 65535)

@@ -50,3 +50,9 @@ def test_a_map_of_the_plane_serves_colour_and_unknown_levels_are_missing():
 def test_mistakes(arguments, message):
     with pytest.raises(ValueError, match=message):
         td.denoise(NOISY, **arguments)
+
+
+def test_a_map_of_the_spatial_shape_lies_on_the_spatial_axes():
+    cube, levels = np.stack([NOISY[:12, :12]] * 12, axis=-1), np.tile(LEVELS[::11], (12, 1))
+    wanted = td.denoise(cube, axes="YXT", sigma_map=levels[..., None])
+    np.testing.assert_array_equal(td.denoise(cube, axes="YXT", sigma_map=levels), wanted)

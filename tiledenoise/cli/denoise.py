@@ -105,12 +105,15 @@ def _one(sources: list[str], target: str, settings: "Settings", parsed: argparse
 
 
 def _many(sources: list[str], target: str, settings: "Settings", parsed: argparse.Namespace) -> "Batch | Job":
+    from tiledenoise.jobs.api import make_job
+    from tiledenoise.jobs.batch.config.files import Input
     from tiledenoise.jobs.batch.folder import folder_batch, series_target
 
     if len(sources) == 1 and not parsed.format and (series := series_target(sources[0], target)):
-        return _one(sources, series, settings, parsed)
+        page = parsed.report and Input(storage.locate(sources[0])).fill(parsed.report, Path.cwd())
+        return make_job(sources[0], series, settings, page)
     batch = folder_batch(sources, target, settings, parsed.format, parsed.report)
-    if not parsed.shared_noise:
+    if not parsed.shared_noise or settings.steps[0].sigma_map is not None:
         return batch
     if settings.steps[0].noise is not None:
         raise ValueError("--shared-noise cannot be used when the noise is given")

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+_SWITCH_VALUE = re.compile("auto|true|false|yes|no|on|off|[tfyn01]", re.I)
+
 
 class UsageError(ValueError):
     """A mistake in the arguments or the config, as opposed to a file that could not be processed."""
@@ -29,9 +31,14 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        for word in () if self._subparsers else args or ():
+        args = None if args is None else list(args)
+        for position, word in enumerate(() if self._subparsers else args or ()):
             if word == "--":
                 break
+            # A switch whose value is optional would take the name of a file for it.
+            is_switch = getattr(self._option_string_actions.get(word), "nargs", None) == "?"
+            if is_switch and not _SWITCH_VALUE.fullmatch("".join(args[position + 1 : position + 2])):
+                args[position] = f"{word}=true"
             flag = word.partition("=")[0]
             if flag.startswith("--") and flag not in self._option_string_actions:
                 nearest = difflib.get_close_matches(flag, self._option_string_actions, n=1)

@@ -55,8 +55,12 @@ class Values:
         nodata, others = next(iter(markers), None), list(dict.fromkeys(markers))[1:]
         low, high = (None if end is None else _recast(end, stored, dtype) for end in _range(attributes))
         if _range_is_physical(attributes, stored):
-            low, high = (None if end is None else round((end - offset) / scale) for end in (low, high))
-            low, high = (low, high) if scale > 0 else (high, low)
+            ends = [None if end is None else round((end - offset) / scale) for end in (low, high)]
+            least, greatest = ends if scale > 0 else ends[::-1]
+            limits = np.iinfo(dtype)
+            # Limits that would leave no valid value were packed ones after all.
+            if (least is None or least <= limits.max) and (greatest is None or greatest >= limits.min):
+                low, high = least, greatest
         if low is not None and high is not None and low > high:
             low = high = None
         return cls(stored, dtype, nodata, Missing(tuple(others), low, high), scale, offset)

@@ -9,7 +9,7 @@ from tiledenoise.tiling.raster import Raster, Region, Source
 
 
 def with_sigma_map(raster: Raster, values: Any, lazy: bool = False) -> Raster:
-    """`raster` with a map that broadcasts to it, by NumPy's rules or along its spatial axes.
+    """`raster` with a map that broadcasts to it, along its spatial axes or by NumPy's rules.
 
     A `lazy` image needs an array as its map. Otherwise anything that is read by region will do.
     """
@@ -22,8 +22,9 @@ def with_sigma_map(raster: Raster, values: Any, lazy: bool = False) -> Raster:
     if np.dtype(values.dtype).kind not in "iuf":
         raise TypeError(f"sigma_map has dtype {values.dtype}: it must hold standard deviations")
     shape, given = tuple(raster.pixels.shape), tuple(values.shape)
-    spatial = ([k for k, letter in enumerate(raster.axes) if letter in named] for named in ("YX", "ZYX"))
-    for axes in (list(range(len(shape)))[max(len(shape) - len(given), 0) :], *spatial):
+    spatial = [[k for k, letter in enumerate(raster.axes) if letter in named] for named in ("YX", "ZYX")]
+    exact = [axes for axes in spatial if given == tuple(shape[k] for k in axes) and 1 not in given]
+    for axes in (*exact, list(range(len(shape)))[max(len(shape) - len(given), 0) :], *spatial):
         if len(axes) == len(given) and all(n in (1, shape[k]) for n, k in zip(given, axes, strict=True)):
             break
     else:

@@ -111,3 +111,26 @@ def test_the_forecast_writes_nothing_and_counts_the_tiles_of_the_run(job, tmp_pa
     assert plan["seconds"] > 0 and plan["memory_per_worker"] > 0
     assert [file["tiles"] for file in plan["files"]] == [report.tiles_total for report in td.run(job)]
     assert [file["status"] for file in forecast(load(job))["files"]] == ["skipped"] * 3
+
+
+def test_results_below_a_recursive_glob_are_left_out(job, tmp_path):
+    job = {"inputs": [str(tmp_path / "**" / "*.tif")], "output": str(tmp_path / "clean" / "{name}")}
+    assert [statuses(td.run(job)) for _ in range(2)] == [["done"] * 3, ["skipped"] * 3]
+
+
+def test_a_sigma_map_with_a_forecast_a_second_step_and_shared_noise(job, tmp_path):
+    save(levels := tmp_path / "levels.npy", np.full((70, 90), 9.0))
+    job |= {"steps": [{"sigma_map": str(levels)}, {"sigma": 2}], "shared_noise": True}
+    assert [row["status"] for row in forecast(load(job))["files"]] == ["planned"] * 3
+    assert statuses(td.run(job)) == ["done"] * 3
+    assert listing(tmp_path / "clean") == ["a.tif", "b.tif", "c.tif"]
+    with pytest.raises(ValueError, match=r"steps\[1\].sigma_map: only the first"):
+        load(job | {"steps": job["steps"][::-1]})
+
+
+def test_a_run_that_cannot_start_replaces_the_summary(job, tmp_path):
+    td.run(job := job | {"summary": tmp_path / "summary.json"})
+    (tmp_path / "noise.json").write_text("not a model")
+    with pytest.raises(ValueError, match=r"noise\.json"):
+        td.run(job | {"shared_noise": str(tmp_path / "noise.json")})
+    assert [row["status"] for row in json.loads(job["summary"].read_text())] == ["failed"] * 3

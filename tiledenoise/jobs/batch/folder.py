@@ -97,8 +97,8 @@ def _listed(paths: Sequence[str]) -> str:
 def _inputs(sources: Sequence[str], target: str) -> tuple[list[Input], list[str]]:
     """The images that the sources stand for, each once, and the names of the other files in folders."""
     named = [each for source in sources for each in files.expand(source, Path.cwd())]
-    if len(named) > 1:  # `*` also matches the folder of the results.
-        named = [each for each in named if place(each.path) != place(target)]
+    if len(named) > 1:  # `*` also matches the folder of the results, and `**` the results.
+        named = [each for each in named if not _is_result(each.path, target)]
     inputs, others = [], []
     for each in named:
         if not storage.is_folder(each.path) or _is_image(each.path):
@@ -115,6 +115,12 @@ def _inputs(sources: Sequence[str], target: str) -> tuple[list[Input], list[str]
         if (real := place(each.path)) not in kept or (_is_real(each) and not _is_real(kept[real])):
             kept[real] = each
     return list(kept.values()), others
+
+
+def _is_result(path: str, folder: str) -> bool:
+    """Whether it is the folder of the results, or one of the results in it."""
+    where, folder = place(path), place(folder)
+    return where == folder or (where.startswith(f"{folder}/") and io.read_record(path) is not None)
 
 
 def _is_real(each: Input) -> bool:

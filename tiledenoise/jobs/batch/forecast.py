@@ -3,6 +3,7 @@
 import math
 import time
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from tiledenoise.tiling.machine import PROCESS_BYTES
 from tiledenoise.tiling.raster import Raster
 from tiledenoise.tiling.step import Step
 from tiledenoise.tiling.tile.denoiser import Denoiser
+from tiledenoise.tiling.tile.part import read_levels
 from tiledenoise.tiling.workers import Workers
 
 _TRIAL_PIXELS = 512**2
@@ -86,6 +88,7 @@ class _Forecaster:
                 tiles += plan.count
                 memory = max(memory, process_memory(plan, self._threads))
                 seconds += values * (pace + np.dtype(denoiser.dtype).itemsize / _STORAGE_BYTES_PER_SECOND)
+                raster = replace(raster, sigma_map=None)
         return {"pixels": pixels, "tiles": tiles, "memory_per_worker": memory, "core_seconds": seconds}
 
     def _trial(self, raster: Raster, step: Step, position: int) -> tuple[Denoiser, float]:
@@ -104,8 +107,8 @@ def _seconds_per_value(sampler: Sampler, denoiser: Denoiser) -> float:
     (core,) = sampler.regions(0, sampler.block_shape(_TRIAL_PIXELS), 1)
     core = denoiser.layout.grow(core, (0, 0, 0))  # to all the frames that are filtered together
     region = denoiser.layout.grow(core, denoiser.halo)
-    values = np.asarray(sampler.raster.pixels[region])
+    values, levels = np.asarray(sampler.raster.pixels[region]), read_levels(sampler.raster, region)
     for _ in range(2):
         start = time.perf_counter()
-        result = denoiser.apply(values, None, region, core, Counter())
+        result = denoiser.apply(values, None, region, core, Counter(), levels)
     return (time.perf_counter() - start) / result.size

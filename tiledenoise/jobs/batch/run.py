@@ -39,13 +39,22 @@ def run_batch(batch: Batch, progress: Progress) -> list[Report]:
     """One report per job, in order."""
     if batch.summary:
         check_writable(batch.summary)
+    reports: dict[int, Report] = {}
+    try:
+        _run(batch, progress, reports)
+    finally:
+        if batch.summary:
+            _write_summary(batch.summary, batch.jobs, reports)
+    return [reports[number] for number in range(len(batch.jobs))]
+
+
+def _run(batch: Batch, progress: Progress, reports: dict[int, Report]) -> None:
     with progress, connect(batch.cluster, progress) as workers:
         _check_storage(batch.jobs, workers)
         jobs = batch.jobs
         if batch.shared_noise:
             progress.phase("measuring")
             jobs = with_shared_noise(jobs, batch.shared_noise, workers)
-        reports: dict[int, Report] = {}
         progress.phase("denoising")
         progress.begin()
         try:
@@ -60,10 +69,6 @@ def run_batch(batch: Batch, progress: Progress) -> list[Report]:
                     f"{len(reports)} of {len(jobs)} files were dealt with; the same command resumes"
                 )
             raise
-        finally:
-            if batch.summary:
-                _write_summary(batch.summary, jobs, reports)
-    return [reports[number] for number in range(len(jobs))]
 
 
 def gathered_notes(reports: Sequence[Report]) -> list[str]:

@@ -57,13 +57,13 @@ class Cube:
     def noises(self) -> list[ChannelNoise] | None:
         """Each band's noise, or None if the bands do not predict one another well enough to tell."""
         noises = self._in_fit([noise if noise.sigma else None for noise in self._noises])
-        independent = np.count_nonzero(self._fit.variances)
-        if independent < _MOST_RANK * len(noises):
+        measured = np.count_nonzero(self._fit.variances)
+        if measured < _MOST_RANK * len(noises):
             return None
         if not any(noises):
             return self._noises
         _, signals, _ = self._components(noises)
-        return self._noises if len(signals) <= _MOST_RANK * independent else None
+        return self._noises if len(signals) <= _MOST_RANK * measured else None
 
     def tuned(self, tuner: "Tuner", channel: int) -> ChannelFilter | None:
         """None if the bands are not alike, or if the options ask for a published formula or joint frames."""

@@ -169,3 +169,8 @@ def test_the_schema_knows_each_method_s_options():
     assert validator.is_valid(config | {"steps": ["nlm", {"method": "nlm", "sigma": 3, "kernel": "box"}]})
     for step in ({"kernel": "disc"}, {"sigam": 3}, {"method": "median"}):
         assert not validator.is_valid(config | {"steps": [step]})
+
+
+def test_logs_below_a_folder_with_a_space(folder):
+    with pytest.raises(ValueError, match=r"cluster\.logs: logs is .* cannot take spaces[^\n]*$"):
+        loaded(folder, FILES + "cluster: {kind: slurm, threads: 1, memory: 1GB, logs: logs}")

@@ -60,10 +60,11 @@ def expand(pattern: str, base: Path) -> list[Input]:
 def without_own_outputs(inputs: Sequence[Input], template: str, base: Path) -> list[Input]:
     """Each input once, leaving out results that an earlier run put where the patterns match them."""
     unique = {place(each.path): each for each in reversed(inputs)}
-    makers = {place(each.fill(template, base)): each for each in unique.values()}
+    made = {where: place(each.fill(template, base)) for where, each in unique.items()}
+    makers = {output: unique[where] for where, output in made.items() if output != where}
 
     def is_ours(where: str, each: Input) -> bool:
-        if makers.get(where, each) is each:
+        if where not in makers:
             return False
         record = io.read_record(each.path)
         return record is not None and record.get("source") in (None, storage.name(makers[where].path))

@@ -111,10 +111,11 @@ class _Reader:
         settings = Settings.given(steps, dict(config))
         cluster = config.cluster
         if cluster is not None and cluster.logs:
-            with self.at("cluster", "logs"):
-                cluster = Cluster.model_validate(
-                    dict(cluster) | {"logs": files.resolve(cluster.logs, self.base)}
-                )
+            logs = files.resolve(cluster.logs, self.base)
+            try:
+                cluster = Cluster.model_validate(dict(cluster) | {"logs": logs})
+            except ValidationError as error:
+                raise self.mistake(["cluster", "logs"], explain(error)[1]) from None
         jobs, noise = self._jobs(config, settings), self._shared_noise(config, steps[0])
         return Batch(jobs, cluster, noise, self._summary(config, jobs, noise))
 
@@ -150,6 +151,8 @@ class _Reader:
         with self.at("steps", number, "noise"):
             noise = parse_step(noise=noise).noise
         if step.sigma_map is not None:
+            if number:
+                raise self.mistake(["steps", number, "sigma_map"], "only the first step can have one")
             with self.at("steps", number, "sigma_map"):
                 options["sigma_map"] = parse_step(
                     sigma_map=files.resolve(step.sigma_map, self.base)
@@ -186,6 +189,8 @@ class _Reader:
             return None
         if first.noise is not None:
             raise self.mistake(["shared_noise"], "cannot be used when the first step gives sigma or noise")
+        if first.sigma_map is not None:  # The files share the map, and need no model.
+            return None
         if isinstance(config.shared_noise, str):
             return files.resolve(config.shared_noise, self.base)
         folder = PLACEHOLDER.split(config.output)[0].rpartition("/")
