@@ -49,13 +49,13 @@ def forward(tile: np.ndarray, tables: Sequence[np.ndarray]) -> np.ndarray:
 def backward(
     tile: np.ndarray, before: np.ndarray, after: np.ndarray, tables: Sequence[np.ndarray], top: int | None
 ) -> np.ndarray:
-    """An (S, Z, Y, X) tile plus the change in intensity between two transforms, less that change's local mean.
+    """An (S, Z, Y, X) tile plus the change in intensity between two transforms, less its local mean.
 
         tile + change - sigma * box(change) / box(sigma),  where sigma is the noise's level at `after`
 
-    All three have one shape and contiguous rows, and the result lacks `MARGINS`. In planes the box is 27 pixels
-    square: nine of the bands of three rows that the image is cut into. `top` is the row of the image at which
-    the result starts, or None for a signal.
+    All three have one shape and contiguous rows, and the result lacks `MARGINS`. In planes the box is 27
+    pixels square: nine of the bands of three rows that the image is cut into. `top` is the image's row at
+    which the result starts, or None for a signal.
     """
     tall, wide = MARGINS[1 if top is None else 2]
     samples, depth, height, width = after.shape
