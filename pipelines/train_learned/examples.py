@@ -1,16 +1,17 @@
-"""Noisy scenes and their pilots, as the bytes that the network sees and the change that it should make."""
+"""Noisy scenes and their pilots, as the features that the network sees and the change that it should make."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 from pipelines.train_learned.scenes import EDGE, Scenes
-from tiledenoise.filter import LEVELS, ImageInfo
+from tiledenoise.filter import LEVELS, Filter, ImageInfo
 from tiledenoise.kernels.network.features import REACH
 from tiledenoise.methods import learned_inputs
+from tiledenoise.methods.learned_inputs import Pilot
 from tiledenoise.methods.samples import mixed, sample_basis
 from tiledenoise.noise.spectrum import Spectrum
 
@@ -19,7 +20,7 @@ _ACROSS = 4
 _SHEET = _ACROSS * EDGE
 EXAMPLE = np.dtype(
     [
-        ("features", "u1", (EDGE, EDGE, 4)),
+        ("features", "i2", (EDGE, EDGE, 4)),
         ("change", "f2", (EDGE, EDGE)),
         ("conditions", "f4", 6),
         ("error", "f4"),
@@ -27,51 +28,65 @@ EXAMPLE = np.dtype(
 )
 
 
-def _power(rng: np.random.Generator) -> np.ndarray:
+def _power(knee: float, slope: float, floor: float) -> np.ndarray:
     """A spectrum of variance 1, like that of noise after demosaicing, resampling or compression."""
     across = (np.arange(64) + 0.5) / 128
-    radius = np.hypot(across[:, None], across)
-    smooth = 1 / (1 + (radius / 2 ** rng.uniform(-3.8, -1)) ** rng.uniform(2, 6))
-    power = smooth / smooth.mean() + 10 ** rng.uniform(-2, 0.5)
+    smooth = 1 / (1 + (np.hypot(across[:, None], across) / 2**knee) ** slope)
+    power = smooth / smooth.mean() + 10**floor
     return power / power.mean()
 
 
 def _noise(rng: np.random.Generator, samples: int) -> tuple[np.ndarray, Spectrum | None]:
-    """Noise in luminance and chrominances. Some of it is off its stated level, as estimates are."""
+    """Noise in luminance and chrominances. Some of it is not quite as stated, as with an estimate."""
     noise = rng.standard_normal((samples, _SHEET, _SHEET), np.float32)
-    if rng.random() > (0.12 if samples == 1 else 0.4):
+    if rng.random() > (0.1 if samples == 1 else 0.4):
         return noise * (rng.uniform(0.85, 1.1) if rng.random() < 0.1 else 1), None
-    power = np.array([_power(rng), _power(rng) * min(rng.uniform(0.3, 2), 1)])
+    shapes = rng.uniform((-3.8, 2, -2.5), (-1, 6, 0.5), (2, 3))
+    shares = np.array([1, min(rng.uniform(0.3, 2), 1)])[:, None, None]
+    stated, true = (
+        np.array([_power(*shape) for shape in each]) * shares
+        for each in (shapes, shapes + rng.normal(0, (0.2, 0.4, 0.15), (2, 3)))
+    )
     nearest = np.arange(_SHEET) * 64 // _SHEET
-    gains = np.sqrt(power[np.minimum(np.arange(samples), 1)][:, nearest][:, :, nearest]).astype(np.float32)
+    gains = np.sqrt(true[np.minimum(np.arange(samples), 1)][:, nearest][:, :, nearest]).astype(np.float32)
     shaped = fft.idctn(noise * gains, axes=(1, 2), norm="ortho")
-    return shaped * rng.uniform(0.75, 1.1), Spectrum(power, samples)
+    levels = rng.lognormal(-0.05, 0.14, (_ACROSS, _ACROSS)).astype(np.float32)
+    return shaped * levels.repeat(EDGE, 0).repeat(EDGE, 1), Spectrum(stated, samples)
 
 
-def _sheet(rng: np.random.Generator, pool: np.ndarray) -> Iterator[tuple]:
-    samples, grouped = 3 if rng.random() < 0.16 else 1, rng.random() < 0.55
+def _sheet(
+    rng: np.random.Generator, pool: np.ndarray, pilots: Sequence[Pilot], faint: float
+) -> Iterator[tuple]:
+    samples, kind = 3 if rng.random() < 0.17 else 1, pilots[rng.integers(len(pilots))]
     noise, spectrum = _noise(rng, samples)
-    sigma = float(np.clip(rng.lognormal(np.log(23), 0.5), 5, 80)) / (1 if spectrum is None else 2)
+    sigma = float(np.clip(rng.lognormal(np.log(23), 0.5), 4, 90)) / (1 if spectrum is None else 2)
     scenes = pool[rng.integers(len(pool), size=_ACROSS**2)].astype(np.float32)
     scenes *= (2 ** rng.normal(0, 0.25, (len(scenes), 1, 1, 1)) / sigma).astype(np.float32)
-    clean = (
-        scenes.reshape(_ACROSS, _ACROSS, EDGE, EDGE, 3).transpose(4, 0, 2, 1, 3).reshape(3, _SHEET, _SHEET)
-    )
+    if faint:
+        dimmed = rng.random(len(scenes)) < faint
+        scenes[dimmed] *= 10 ** rng.uniform(-2.5, -1, (dimmed.sum(), 1, 1, 1))
     if samples == 1:
-        clean = (clean * rng.dirichlet([2, 2, 2]).astype(np.float32)[:, None, None]).sum(0, keepdims=True)
-    basis = sample_basis(samples)
+        scenes = scenes @ rng.dirichlet([2, 2, 2]).astype(np.float32)[:, None]
+    clean = scenes.reshape(_ACROSS, _ACROSS, EDGE, EDGE, -1).transpose(4, 0, 2, 1, 3)
+    clean, basis = clean.reshape(-1, _SHEET, _SHEET), sample_basis(samples)
     noisy = clean + mixed(basis.T, noise)
 
     level = min(LEVELS, key=lambda level: abs(np.log(level / sigma / (1 if spectrum is None else 2))))
     info = ImageInfo(2, samples, level, shape=(1, _SHEET, _SHEET), spectrum=spectrum)
-    first = learned_inputs.pilot_for(info, grouped)
+    first, conditions = learned_inputs.pilot_for(info, kind), learned_inputs.conditions(info, kind)
+    yield from cut_examples(first, conditions, noisy, clean, rng)
+
+
+def cut_examples(
+    first: Filter, conditions: np.ndarray, noisy: np.ndarray, clean: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple]:
+    """From (S, Y, X) sheets and the filter that gives the pilot: luminance, and one of the chrominances."""
     pilot = first(_padded(noisy, first.halo[2])[:, None], (0, 0, 0), Counter())[:, 0]
-    clean, noisy, pilot = (mixed(basis, each) for each in (clean, noisy, pilot))
+    clean, noisy, pilot = (mixed(sample_basis(len(noisy)), each) for each in (clean, noisy, pilot))
     features = learned_inputs.features(_padded(noisy, REACH), _padded(pilot, REACH))
-    conditions = learned_inputs.conditions(info, grouped)
-    for row, column in np.ndindex(_ACROSS, _ACROSS):
+    for row, column in np.ndindex(*(n // EDGE for n in noisy.shape[1:])):
         part = np.s_[row * EDGE : (row + 1) * EDGE, column * EDGE : (column + 1) * EDGE]
-        for plane in (0, rng.integers(1, 3))[:samples]:
+        for plane in (0, rng.integers(1, 3))[: len(noisy)]:
             change = clean[plane][part] - pilot[plane][part]
             yield features[plane][part], change, conditions[plane], np.mean(change**2)
 
@@ -80,11 +95,15 @@ def _padded(planes: np.ndarray, margin: int) -> np.ndarray:
     return np.pad(planes, ((0, 0), (margin, margin), (margin, margin)), "symmetric")
 
 
-def make_examples(share: Path, scenes: int, count: int, seed: int, plain: bool = False) -> np.ndarray:
-    """`count` of `EXAMPLE`, from this many scenes."""
+def make_scenes(share: Path, count: int, seed: int) -> np.ndarray:
+    source = Scenes(share, np.random.default_rng(seed))
+    return np.fromiter((source.draw() for _ in range(count)), np.dtype(("f2", (EDGE, EDGE, 3))), count)
+
+
+def make_examples(
+    scenes: np.ndarray, pilots: Sequence[Pilot], faint: float, count: int, seed: int
+) -> np.ndarray:
+    """`count` of `EXAMPLE`, each with one of these pilots. Noise drowns the scene in a share, `faint`."""
     rng = np.random.default_rng(seed)
-    source = Scenes(share, rng)
-    draw = source.plain if plain else source.draw
-    pool = np.array([draw().astype(np.float16) for _ in range(scenes)])
-    stream = (example for _ in range(count) for example in _sheet(rng, pool))
+    stream = (example for _ in range(count) for example in _sheet(rng, scenes, pilots, faint))
     return np.fromiter(stream, EXAMPLE, count)

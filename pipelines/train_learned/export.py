@@ -1,6 +1,8 @@
 """From a trained network to the integers that `tiledenoise.kernels.network.unet` runs."""
 
 from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,23 +10,25 @@ import torch
 from pipelines.train_learned.fitting import INPUT_SCALE, batch
 from pipelines.train_learned.network import Network
 from tiledenoise.filter import ImageInfo
-from tiledenoise.kernels.network.convolution import TOP
-from tiledenoise.kernels.network.features import REACH, ZERO, features
+from tiledenoise.kernels.network.convolution import MOST_WEIGHT, TOP
+from tiledenoise.kernels.network.features import REACH, features
 from tiledenoise.kernels.network.unet import UNet
 from tiledenoise.methods import learned_inputs
+from tiledenoise.methods.learned_inputs import Pilot
 
-_HEADROOM = 1.5
+_HEADROOM = 2.0
 
 
 def _steps(outputs: torch.Tensor) -> np.ndarray:
     """For each channel, the value of one step."""
-    largest = outputs.amax(dim=(0, 2, 3)).double().numpy()
+    largest = outputs.abs().amax(dim=(0, 2, 3)).double().numpy()
     return np.maximum(largest, 0.1 * largest.max()) * _HEADROOM / TOP
 
 
 def _unfolded_head(weights: np.ndarray) -> np.ndarray:
-    """A 3x3 window of 2x2 cells, as a 6x6 window of pixels."""
-    return weights.reshape(-1, 3, 3, 2, 2, 4).swapaxes(2, 3).reshape(-1, 6, 6, 4)
+    """A 3x3 window of 2x2 cells, as a window of 6x6 pixels, or of 4x4 if its rim is empty."""
+    pixels = weights.reshape(-1, 3, 3, 2, 2, 4).swapaxes(2, 3).reshape(-1, 6, 6, 4)
+    return pixels if pixels[:, 0].any() else pixels[:, 1:-1, 1:-1]
 
 
 def _doubled_tail(weights: np.ndarray) -> np.ndarray:
@@ -35,24 +39,25 @@ def _doubled_tail(weights: np.ndarray) -> np.ndarray:
     return doubled.reshape(16, 4, 4, -1)
 
 
-def _drift(arrays: dict[str, np.ndarray], grouped: bool, rng: np.random.Generator) -> np.ndarray:
+def _drift(arrays: dict[str, np.ndarray], kind: Pilot, rng: np.random.Generator) -> np.ndarray:
     """The mean change that a network makes to pure noise, at each of a block's 16 pixels."""
     info, network = ImageInfo(2), UNet(arrays)
-    first, edge = learned_inputs.pilot_for(info, grouped), 512 + 2 * (network.reach + REACH)
+    first, edge = learned_inputs.pilot_for(info, kind), 512 + 2 * (network.reach + REACH)
     noise = rng.standard_normal((1, 1, *[edge + 2 * first.halo[2]] * 2), np.float32)
-    pilot, conditions = first(noise, (0, 0, 0), Counter()), learned_inputs.conditions(info, grouped)[0]
+    pilot, conditions = first(noise, (0, 0, 0), Counter()), learned_inputs.conditions(info, kind)[0]
     # The noise and its negative cancel all but the drift.
     changes = [network(features(sign * noise[0, 0], sign * pilot[0, 0]), conditions) for sign in (1, -1)]
     return np.reshape(changes, (-1, 4, 128, 4)).mean(axis=(0, 2)).ravel()
 
 
 @torch.no_grad()
-def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """The arrays of a weights file. The layers' ranges are measured on `choices` of the examples."""
+def export(network: Network, examples: Sequence[Any], pilot: Pilot, seed: int) -> dict[str, np.ndarray]:
+    """The arrays of a weights file. The layers' ranges are measured on some of the examples."""
     rng, seen = np.random.default_rng(seed), []
-    network(*batch(examples, rng.choice(choices, 192), 64, rng)[:2], seen)
+    network(*batch(examples, 512, 48, rng)[:2], seen)
     measured = iter(map(_steps, seen))
     floats = {key: values.double().numpy() for key, values in network.state_dict().items()}
+    floats["head.weight"] = network.head_weight.double().numpy()
     arrays: dict[str, np.ndarray] = {}
 
     def layer(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -68,13 +73,14 @@ def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: in
     ) -> np.ndarray:
         """Store a layer, whose input, output and skip connection have these steps. Returns the output's."""
         weights = weights * given
-        kind, most = (np.int16, 4095) if name == "head" else (np.int8, 127)  # its inputs are only bytes
+        kind, most = (np.int16, 511) if name == "head" else (np.int8, 127)
         scale = np.abs(weights).max(axis=(1, 2, 3)) / most
         whole = np.round(weights / scale[:, None, None, None])
-        if name == "head":
-            bias = bias - ZERO * scale * whole.sum(axis=(1, 2, 3))
+        if np.abs(whole).sum(axis=(1, 2, 3)).max() > MOST_WEIGHT:
+            raise ValueError(f"the sums of {name} could overflow")
+        least = np.full(len(out), -TOP if name.endswith("second") else 0)
         arrays[f"{name}.weights"] = whole.astype(kind)
-        arrays[f"{name}.terms"] = np.array([scale / out, bias / out, skip / out], np.float32)
+        arrays[f"{name}.terms"] = np.array([scale / out, bias / out, skip / out, least], np.float32)
         if (shifts := floats.get(f"{name}_shift.weight")) is not None:
             arrays[f"{name}.shifts"] = (shifts.T / out).astype(np.float32)
         return out
@@ -104,8 +110,5 @@ def export(network: Network, examples: np.ndarray, choices: np.ndarray, seed: in
         through("after", joined),
         np.ones(16),
     )
-    # Take the drift off the last bias, for each kind of pilot: that is the first of the conditions.
-    plain, grouped = (_drift(arrays, grouped, rng) for grouped in (False, True))
-    arrays["tail.terms"][1] -= plain
-    arrays["tail.shifts"] = np.outer(np.eye(6)[0], plain - grouped).astype(np.float32)
+    arrays["tail.terms"][1] -= _drift(arrays, pilot, rng)
     return arrays

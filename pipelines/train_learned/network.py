@@ -11,13 +11,14 @@ class Size(NamedTuple):
     """Channels at half of the image's size."""
     coarse: int
     """Channels at a quarter."""
-    outer: int
-    """Residual blocks at the fine level, on the way down and again on the way up."""
+    before: int
+    """Residual blocks at the fine level, on the way down."""
     inner: int
-    """Residual blocks at the coarse level."""
-
-
-SIZES = {"small": Size(32, 48, 0, 2), "large": Size(48, 96, 1, 3)}
+    """At the coarse level."""
+    after: int
+    """At the fine level, on the way up."""
+    window: int = 6
+    """The first layer's, in pixels: 4 or 6."""
 
 
 class Block(nn.Module):
@@ -31,13 +32,17 @@ class Network(nn.Module):
     def __init__(self, size: Size) -> None:
         super().__init__()
         self.head = nn.Conv2d(16, size.fine, 3, padding=1)
-        self.before = nn.ModuleList(Block(size.fine) for _ in range(size.outer))
+        self.before = nn.ModuleList(Block(size.fine) for _ in range(size.before))
         self.down = nn.Conv2d(size.fine, size.coarse, 2, stride=2)
         self.inner = nn.ModuleList(Block(size.coarse) for _ in range(size.inner))
         self.up = nn.Conv2d(size.coarse, 4 * size.fine, 1)
-        self.after = nn.ModuleList(Block(size.fine) for _ in range(size.outer))
+        self.after = nn.ModuleList(Block(size.fine) for _ in range(size.after))
         self.tail = nn.Conv2d(size.fine, 4, 3, padding=1)
         self.tail.weight.data *= 0.1
+        within = torch.tensor(
+            [[abs(2 * cell + k - 2.5) < size.window / 2 for cell in range(3)] for k in (0, 1)]
+        )
+        self._window = (within[:, None, None, :, None] & within[:, None, None]).expand(2, 2, 4, 3, 3)
         # The conditions move the biases of two layers, which costs nothing per pixel.
         self.head_shift = nn.Linear(6, size.fine, bias=False)
         self.down_shift = nn.Linear(6, size.coarse, bias=False)
@@ -45,21 +50,40 @@ class Network(nn.Module):
             if name.endswith(("bias", "shift.weight")):
                 values.data.zero_()
 
+    @property
+    def head_weight(self) -> Tensor:
+        """Zero beyond the window."""
+        return self.head.weight * self._window.reshape(16, 3, 3)
+
+    @property
+    def spare(self) -> nn.Module | None:
+        """A block that runs only after the grouped pilot, which the first of the conditions marks.
+
+        So one network can be the start of two, with this block and without.
+        """
+        return self.inner[2] if len(self.inner) > 2 else None
+
     def forward(self, features: Tensor, conditions: Tensor, seen: list[Tensor] | None = None) -> Tensor:
         """The change to the pilot, folded as the features are. `seen` collects each layer's output."""
 
-        def rectified(values: Tensor) -> Tensor:
-            values = values.relu_()
+        def noted(values: Tensor) -> Tensor:
             if seen is not None:
                 seen.append(values)
             return values
 
+        def rectified(values: Tensor) -> Tensor:
+            return noted(values.relu_())
+
         def through(blocks: nn.ModuleList, values: Tensor) -> Tensor:
             for block in blocks:
-                values = rectified(block.second(rectified(block.first(values))).add_(values))
+                change = block.second(rectified(block.first(values)))
+                if block is self.spare:
+                    change = change * conditions[:, :1, None, None].to(change.dtype)
+                values = noted(change.add_(values))
             return values
 
-        fine = rectified(self.head(features).add_(self.head_shift(conditions)[..., None, None]))
+        fine = nn.functional.conv2d(features, self.head_weight, self.head.bias, padding=1)
+        fine = rectified(fine.add_(self.head_shift(conditions)[..., None, None]))
         fine = through(self.before, fine)
         coarse = rectified(self.down(fine).add_(self.down_shift(conditions)[..., None, None]))
         fine = rectified(unfolded(self.up(through(self.inner, coarse))) + fine)

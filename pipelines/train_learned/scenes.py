@@ -1,50 +1,35 @@
-"""Clean scenes to train on: drawings, and crops of the photographs that docs/learned.md credits."""
+"""Clean scenes to train on: drawings, and crops of photographs."""
 
 import string
 from pathlib import Path
 
-import matplotlib.cbook
 import numpy as np
-import skimage.data
 from PIL import Image, ImageDraw, ImageFont
 from scipy import fft, ndimage
+
+from pipelines.train_learned.photographs import photographs
 
 EDGE = 144
 """Of a scene, which is float32 (Y, X, 3) from about 0 to 255."""
 _FINE = 2 * EDGE
 
-# How often each photograph is drawn. Those with many kinds of thing in them count for more.
-_SCIKIT_IMAGE = {
-    **{"astronaut": 6, "coffee": 4, "chelsea": 2, "rocket": 2, "coins": 2, "immunohistochemistry": 1.5},
-    **{"brick": 1, "grass": 0.7, "gravel": 1, "text": 0.7, "hubble_deep_field": 0.7, "retina": 0.5},
-    **{"cell": 0.3, "clock": 0.2},
-}
-_DEBIAN = {
-    "libjxl-testdata/external/wesaturate/500px/tmshre_riaphotographs_srgb8.png": 3,
-    "libjxl-testdata/external/wesaturate/500px/cvo9xd_keong_macan_srgb8.png": 2,
-    "libjxl-testdata/external/wesaturate/500px/u76c0g_bliznaca_srgb8.png": 4,
-    "backgrounds/seeding_by_Clements_Engelhardt.jpg": 1,
-}
-
 
 class Scenes:
     def __init__(self, share: Path, rng: np.random.Generator) -> None:
-        """`share` is the folder that Debian's packages call /usr/share."""
-        photos = [Image.fromarray(getattr(skimage.data, name)()) for name in _SCIKIT_IMAGE]
-        photos += [Image.open(share / name) for name in _DEBIAN]
-        photos.append(Image.open(matplotlib.cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
-        self.photos = [photo.convert("RGB").reduce(max(min(photo.size) // 700, 1)) for photo in photos]
-        odds = np.array([*_SCIKIT_IMAGE.values(), *_DEBIAN.values(), 3])
-        self.odds, self.rng = odds / odds.sum(), rng
+        (self.photos, self.odds), self.rng = photographs(share), rng
 
     def draw(self) -> np.ndarray:
         rng = self.rng
-        kind = rng.choice(4, p=(0.58, 0.33, 0.045, 0.045))
-        scene = (self.photograph, self.shapes, self.spots, self.filaments)[kind]()
-        if kind and rng.random() < 0.6:  # a lens
-            scene = ndimage.gaussian_filter(scene, (*[rng.uniform(0.3, 0.9)] * 2, 0))
+        if rng.random() < 0.08:
+            return self.plain()
+        kind = rng.choice(5, p=(0.6, 0.28, 0.04, 0.04, 0.04))
+        scene = (self.photograph, self.shapes, self.lattice, self.spots, self.filaments)[kind]()
+        if rng.random() < (0.6 if kind else 0.15):  # a lens
+            scene = ndimage.gaussian_filter(scene, (*rng.uniform(0.3, 0.9) * rng.uniform(0.8, 1.2, 2), 0))
         if rng.random() < 0.4:  # grain
             scene += self.clouds(rng.uniform(0, 1))[..., None] * rng.uniform(0.5, 3.5)
+        if rng.random() < 0.3:  # grain in each colour, as film and dyes have
+            scene += rng.standard_normal(scene.shape, np.float32) * rng.uniform(0.5, 4)
         return scene[..., rng.permutation(3)]
 
     def plain(self) -> np.ndarray:
@@ -55,9 +40,27 @@ class Scenes:
         haze = self.clouds(rng.uniform(2.5, 4)) * rng.uniform(0, 8) * (rng.random() < 0.4)
         return np.dstack([128 + haze] * 3)
 
+    def lattice(self) -> np.ndarray:
+        """A motif or stripes that repeat over a folded surface, as in cloth, a wall or a crystal."""
+        rng = self.rng
+        places = np.indices((EDGE, EDGE), np.float32)
+        places += np.array([self.clouds(rng.uniform(2.8, 3.5)) for _ in "yx"]) * rng.exponential(2)
+        if rng.random() < 0.5:
+            pattern = self.stripes(*(2 * places - EDGE)) * rng.uniform(8, 50)
+        else:
+            (height, width), angle = rng.integers(4, 24, 2), rng.uniform(0, np.pi) * (rng.random() < 0.7)
+            motif = self.clouds(rng.uniform(0.8, 2), 24)[:height, :width]
+            turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            places = np.tensordot(turn * rng.uniform(0.6, 1), places, 1)
+            pattern = ndimage.map_coordinates(motif, places, mode="grid-wrap") * rng.uniform(8, 50)
+        under = self.photograph()
+        covered = np.tanh(6 * self.clouds(rng.uniform(2, 3)) + 3)[..., None] / 2 + 0.5
+        lit = ndimage.gaussian_filter(under, (3, 3, 0))
+        return (under + covered * (lit * (1 + pattern[..., None] / 128) - under)).astype(np.float32)
+
     def photograph(self) -> np.ndarray:
         rng = self.rng
-        scene = np.array(self.crop(EDGE, min(2 ** rng.uniform(-0.3, 1.2), 2.2)), np.float32)
+        scene = np.array(self.crop(EDGE, 2 ** rng.uniform(-0.4, 1.1)), np.float32)
         return 255 * (scene / 255) ** np.float32(2 ** rng.uniform(-0.6, 0.5))
 
     def crop(self, edge: int, shrink: float) -> Image.Image:

@@ -33,18 +33,21 @@ def test_no_seams_at_any_place_in_the_grid(effort, shape):
 @pytest.mark.parametrize("effort", EFFORTS)
 def test_pure_noise_keeps_its_mean_and_gains_no_structure(effort):
     image = np.random.default_rng(0).normal(100, 1, (512, 512)).astype(np.float32)
-    # The small network is held to the fast `collaborative`, and the large one to the default.
     result, other = (
-        td.denoise(image, method, sigma=1, effort=level, faint_points=False) - image.mean()
-        for method, level in (
-            ("learned", effort),
-            ("collaborative", "fast" if effort == "fast" else "balanced"),
-        )
+        td.denoise(image, method, sigma=1, faint_points=False, **options) - image.mean()
+        for method, options in (("learned", {"effort": effort}), ("collaborative", {}))
     )
     assert result.std() <= other.std()
     assert np.quantile(np.abs(result), 0.999) <= np.quantile(np.abs(other), 0.999)
     # Nor does the network's grid show.
     assert np.abs(result.reshape(128, 4, 128, 4).mean(axis=(0, 2))).max() < 0.005
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+def test_units_do_not_matter_at_any_effort(effort):
+    image = np.round(noisy((96, 96)) * 8) / 8
+    scaled = td.denoise(image / 255, "learned", sigma=15 / 255, effort=effort) * 255
+    assert np.abs(scaled - td.denoise(image, "learned", sigma=15, effort=effort)).mean() < 0.01
 
 
 def test_strength_orders_the_smoothing():

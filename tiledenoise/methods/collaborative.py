@@ -144,7 +144,7 @@ def _stack_rounds(effort: str, info: ImageInfo) -> list[Round]:
 
 
 METHOD = Method(
-    "Groups of similar patches filtered together: the best quality.",
+    "Groups of similar patches filtered together: high quality, with nothing trained.",
     CollaborativeOptions,
     tune,
     volumetric=True,

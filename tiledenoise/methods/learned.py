@@ -15,11 +15,12 @@ from tiledenoise import kernels
 from tiledenoise.filter import AnyFilter, Filter, ImageInfo, Triple, added, crop
 from tiledenoise.methods import collaborative, learned_inputs, nlm
 from tiledenoise.methods.base import Method, Options
+from tiledenoise.methods.learned_inputs import Pilot
 from tiledenoise.methods.samples import mixed, sample_basis
 
 WEIGHTS = Path(__file__).with_name("weights")
-Size = Literal["small", "large"]
-REACHES = {"small": 20, "large": 36}
+Size = Literal["small", "medium", "large"]
+REACHES = {"small": 12, "medium": 24, "large": 32}
 GRID, FEATURES_REACH = 4, 7
 """The kernels' geometry, repeated here so that planning needs no numba."""
 
@@ -108,26 +109,16 @@ class Learned(Filter):
 
 
 class Design(NamedTuple):
+    pilot: Pilot
     size: Size
-    grouped: bool
-    """Whether the pilot is `collaborative`, or `nlm`."""
-    pilot: dict[str, Any]
-    """Its options. A network sees only what is near, so it gains from a wide search."""
     views: tuple[View, ...] = (View(),)
 
 
-def _design(effort: str, info: ImageInfo) -> Design:
-    """Balanced takes a slower pilot wherever `nlm` would leave it behind plain `collaborative`."""
-    both = (View(), View(1, turned=True))
-    if effort == "fast" or info.halvings:
-        return Design("small", False, {})
-    if info.spectrum is not None and info.spectrum.unevenness.max() > 1.1:  # correlated noise
-        return Design("large", True, {"search_radius": 20}, both)
-    if effort == "best":
-        return Design("large", True, {}, both)
-    if info.samples > 1 or not 15 <= info.level <= 35:
-        return Design("large", True, {})
-    return Design("large", False, {"search_radius": 6, "strength": 0.94})
+_DESIGNS = {
+    "fast": Design("near", "small"),
+    "balanced": Design("wide", "medium"),
+    "best": Design("grouped", "large", (View(), View(1, turned=True))),
+}
 
 
 def tune(options: LearnedOptions, info: ImageInfo) -> Filter:
@@ -139,13 +130,13 @@ def tune(options: LearnedOptions, info: ImageInfo) -> Filter:
     # A halved copy gets less effort, which keeps its reach within the halo.
     if info.ndim != 2 or info.halvings > (options.effort != "fast"):
         return nlm.tune(nlm.NlmOptions(strength=options.factor, **radii), info)
-    size, grouped, tuned, views = _design(options.effort, info)
+    pilot, size, views = _DESIGNS["balanced" if info.halvings else options.effort]
     given = {name: radius for name, radius in radii.items() if radius is not None}
     return Learned(
-        pilot=learned_inputs.pilot_for(info, grouped, **tuned | given),
+        pilot=learned_inputs.pilot_for(info, pilot, **given),
         size=size,
         views=views,
-        conditions=learned_inputs.conditions(info, grouped).tolist(),
+        conditions=learned_inputs.conditions(info, pilot).tolist(),
         strength=min(max(options.factor, 1e-3), 1e3),
     )
 

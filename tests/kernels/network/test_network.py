@@ -6,6 +6,7 @@ from llvmlite import ir
 from tests.kernels.network import twins
 from tests.pictures import clean, noisy
 from tiledenoise.kernels.network import convolution, features, products, unet
+from tiledenoise.kernels.network.convolution import TOP
 from tiledenoise.kernels.vector.simd import address, intrinsic
 from tiledenoise.methods import learned
 
@@ -60,7 +61,8 @@ def test_every_instruction_is_exact(instruction):
 @pytest.mark.parametrize(
     ("inputs", "outputs", "window", "stride", "skips"),
     [
-        (4, 32, 6, 2, False),
+        (4, 48, 6, 2, False),
+        (4, 32, 4, 2, False),
         (48, 48, 3, 1, True),
         (96, 96, 3, 1, False),
         (48, 96, 2, 2, False),
@@ -69,22 +71,24 @@ def test_every_instruction_is_exact(instruction):
 )
 def test_a_convolution_equals_the_formula(inputs, outputs, window, stride, skips):
     rng = np.random.default_rng(outputs)
-    source = rng.integers(0, 4096, (12, 46, inputs), np.int16)[1:, 2:-1]
+    source = rng.integers(-TOP, TOP + 1, (12, 46, inputs), np.int16)[1:, 2:-1]
     weights = rng.integers(-127, 128, (outputs, window, window, inputs), np.int8)
-    source[:3, :3], weights[0] = 4095, 127  # the largest sum
+    source[:3, :3], weights[0] = TOP, min(convolution.MOST_WEIGHT // weights[0].size, 127)  # the largest sum
     scale = 0.01 / np.sqrt(weights[0].size)
-    terms = (rng.uniform(0.5, 1, (3, outputs)) * [[scale], [1000], [1]]).astype(np.float32)
+    terms = (rng.uniform(0.5, 1, (4, outputs)) * [[scale], [1000], [1], [0]]).astype(np.float32)
+    terms[3, ::2] = -TOP
     packed = convolution.Weights.of(weights, stride)
     height, width, _ = packed.result_shape(source)
-    skip = rng.integers(0, 4096, (height, 2 * width, outputs), np.int16)[:, ::2] if skips else None
+    skip = rng.integers(-4096, 4096, (height, 2 * width, outputs), np.int16)[:, ::2] if skips else None
     found = convolution.convolve(source, packed, terms, skip)
-    expected = twins.convolve(source, weights, terms, stride, skip if skips else 0).clip(0, 4095)
-    assert np.mean((found > 0) & (found < 4095)) > 0.4
+    expected = twins.convolve(source, weights, terms, stride, skip if skips else 0).clip(terms[3], TOP)
+    assert np.mean((found > terms[3]) & (found < TOP)) > 0.4
     assert np.abs(found - expected).max() < 0.502
 
 
 @pytest.mark.parametrize(
-    ("size", "height", "width"), [("small", 4, 4), ("small", 72, 1600), ("large", 100, 700)]
+    ("size", "height", "width"),
+    [("small", 4, 4), ("small", 72, 1600), ("medium", 40, 92), ("large", 100, 700)],
 )
 def test_a_network_equals_the_formula(size, height, width):
     network, conditions = learned.network(size), np.array([0, 1, 0.5, 0.2, -0.1, -0.4])
@@ -102,3 +106,10 @@ def test_a_network_equals_the_formula(size, height, width):
 
 def test_the_method_knows_the_kernels_geometry():
     assert (learned.GRID, learned.FEATURES_REACH) == (unet.GRID, features.REACH)
+
+
+@pytest.mark.parametrize("size", learned.REACHES)
+def test_no_sum_of_the_shipped_weights_can_overflow(size):
+    with np.load(learned.WEIGHTS / f"{size}.npz") as arrays:
+        sizes = [np.abs(arrays[key].astype(int)).sum(axis=(1, 2, 3)) for key in arrays if "weights" in key]
+    assert np.concatenate(sizes).max() <= convolution.MOST_WEIGHT

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tiledenoise.kernels.network.convolution import TOP
+
 
 def features(noisy, pilot):
     """Before rounding. Both planes have 7 more pixels on every side."""
@@ -11,13 +13,13 @@ def features(noisy, pilot):
     near = sliding_window_view(pilot[6:-6, 6:-6], (3, 3)).mean(axis=(2, 3))
     noisy, pilot = noisy[7:-7, 7:-7], pilot[7:-7, 7:-7]
     values = np.dstack([noisy - pilot, pilot - wide, pilot - near, near - wide])
-    return 64 + 63 * values / np.hypot(values, [4, 8, 4, 1.5])
+    return 2047 * values / np.hypot(values, [6, 16, 8, 3])
 
 
 def convolve(source, weights, terms, stride=1, skip=0):
     """Before rounding and clipping."""
     windows = sliding_window_view(source.astype(float), weights.shape[1:])[::stride, ::stride, 0]
-    scale, bias, gain = terms.astype(float)
+    scale, bias, gain, _ = terms.astype(float)
     return scale * np.tensordot(windows, weights.astype(float), ([2, 3, 4], [1, 2, 3])) + bias + gain * skip
 
 
@@ -30,8 +32,8 @@ def unet(arrays, features, conditions):
             terms[1] += conditions @ arrays[f"{name}.shifts"]
         return convolve(source, arrays[f"{name}.weights"], terms, stride, skip)
 
-    def layer(*given, **named):
-        return linear(*given, **named).clip(0, 4095)
+    def layer(name, *given, **named):
+        return linear(name, *given, **named).clip(arrays[f"{name}.terms"][3], TOP)
 
     def blocks(part, values):
         for name in sorted(
@@ -41,6 +43,8 @@ def unet(arrays, features, conditions):
                 values = layer(f"{name}.second", layer(f"{name}.first", values), skip=values[2:-2, 2:-2])
         return values
 
+    if arrays["head.weights"].shape[1] == 4:
+        features = features[1:-1, 1:-1]
     fine = blocks("before", layer("head", features, 2))
     coarse = blocks("inner", layer("down", fine, 2))
     lost = len(fine) // 2 - len(coarse)

@@ -40,8 +40,8 @@ def python(*arguments, folder=ROOT, **variables):
 )
 def test_kernels_are_right_on_other_cpus(variables):
     chosen = "equals_the_formula and (paper or tuned)"
-    chosen += " or rules_equal" if "NUMBA_CPU_NAME" in variables else ""
-    files = ["tests/kernels/nlm/test_nlm.py", "tests/kernels/groups/test_groups.py"]
+    chosen += " or rules_equal or a_convolution or features_equal" if "NUMBA_CPU_NAME" in variables else ""
+    files = [f"tests/kernels/{name}/test_{name}.py" for name in ("nlm", "groups", "network")]
     assert (
         " passed"
         in python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, "-k", chosen, **variables).stdout

@@ -1,6 +1,6 @@
 """A convolution of integers, with its bias, skip connection and rectifier in the same pass.
 
-    out = clip(round(scale * sum(weights * window) + bias + gain * skip), 0, TOP)
+    out = clip(round(scale * sum(weights * window) + bias + gain * skip), least, TOP)
 
 Arrays are int16 (Y, X, channels), so each row of a window is one run of values.
 """
@@ -24,18 +24,37 @@ from tiledenoise.kernels.network.products import (
 )
 from tiledenoise.kernels.network.winograd import WIDTH, gather, spread
 from tiledenoise.kernels.vector.jit import inline, kernel
-from tiledenoise.kernels.vector.simd import Vector, fma, intrinsic, load16, scratch, shuffle, sixteen
+from tiledenoise.kernels.vector.simd import (
+    ROUNDER,
+    Vector,
+    constant,
+    fma,
+    intrinsic,
+    load16,
+    maximum,
+    minimum,
+    scratch,
+    shuffle,
+    sixteen,
+)
 
-TOP = 4095
-"""With 12 bits and 8-bit weights, no sum over 3x3 pixels of 96 channels can overflow.
+TOP = 8191
+"""The largest value between layers: four of them, which Winograd's transform adds, fit in 16 bits.
 
 Bytes would multiply twice as fast. But they round so coarsely that the last bit of one pixel shows in the
 result all around it, and an image's units would then matter.
 """
+MOST_WEIGHT = 2**31 // (winograd.FACTOR * TOP)
+"""A channel's sums cannot overflow if the sizes of its weights add up to no more than this."""
 LEAST_WIDTH = 2 * PIXELS
 _SHORTS, _FLOATS = ir.VectorType(SHORT, CHANNELS), ir.VectorType(ir.FloatType(), CHANNELS)
 Place = tuple[int, int, int]
 """An array's address, or 0 for none, and its steps in bytes along Y and X."""
+
+
+def shorts(*shape: int) -> np.ndarray:
+    """Zeroed int16 space that starts on a cache line. The last length must be even."""
+    return scratch(*shape[:-1], shape[-1] // 2).view(np.int16)
 
 
 class Weights(NamedTuple):
@@ -43,6 +62,7 @@ class Weights(NamedTuple):
 
     packed: np.ndarray
     """Int16 (groups of channels, window rows, pairs in a row, channels in a group, 2)."""
+    address: int
     window: int
     stride: int
 
@@ -57,9 +77,9 @@ class Weights(NamedTuple):
             weights = winograd.spread_weights(weights)
         group = next(k * CHANNELS for k in range(MOST_VECTORS, 0, -1) if count % (k * CHANNELS) == 0)
         pairs = weights.reshape(count // group, group, weights.shape[1], -1, 2).transpose(0, 2, 3, 1, 4)
-        packed = scratch(pairs.size // 2).view(np.int16).reshape(pairs.shape)
+        packed = shorts(*pairs.shape)
         packed[...] = pairs
-        return cls(packed, window, stride)
+        return cls(packed, packed.ctypes.data, window, stride)
 
     def result_shape(self, source: np.ndarray) -> tuple[int, int, int]:
         height, width = ((n - self.window) // self.stride + 1 for n in source.shape[:2])
@@ -77,7 +97,7 @@ def convolve(
 ) -> np.ndarray:
     """The result wherever the window lies within `source`, whose rows are contiguous.
 
-    `terms` is float32 (3, channels): scale, bias and gain. `skip` and `out` may be strided views.
+    `terms` is float32 (4, channels): scale, bias, gain and least. `skip` and `out` may be strided views.
     """
     shape = weights.result_shape(source)
     if out is None:
@@ -95,10 +115,10 @@ def _run(
     source: np.ndarray, weights: Weights, terms: np.ndarray, skip: Any, out: np.ndarray, block_pitch: int
 ) -> None:
     places = [(0, 0, 0) if a is None else (a.ctypes.data, *a.strides[:2]) for a in (source, skip, out)]
-    space = scratch(16 * PIXELS * (MOST_VECTORS * CHANNELS + source.shape[2] // 2))
-    shared = out.shape[:2], weights.packed.shape[:4], weights.packed.ctypes.data, space.ctypes.data, *places
+    space = np.empty(64 * (PIXELS * (MOST_VECTORS * CHANNELS + source.shape[2] // 2) + 1), np.uint8)
+    shared = out.shape[:2], weights.packed.shape[:4], weights.address, space, *places
     if weights.window == 3:
-        _by_winograd(*shared, terms / np.array([[winograd.FACTOR], [1], [1]], np.float32))
+        _by_winograd(*shared, terms)
     else:
         _directly(*shared, terms, weights.stride, block_pitch)
 
@@ -118,13 +138,10 @@ _load_sums, _load_shorts = map(_loader, (SUMS, _SHORTS))
 
 @intrinsic
 def _store_shorts(typing: Any, address: Any, value: Any) -> Any:
-    """Rounded down, and clipped."""
+    """Rounded to the nearest whole number."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        whole = builder.fptosi(args[1], SUMS)
-        for symbol, end in ((">", 0), ("<", TOP)):
-            limit = SUMS([end] * CHANNELS)
-            whole = builder.select(builder.icmp_signed(symbol, whole, limit), whole, limit)
+        whole = builder.bitcast(builder.fadd(args[1], constant(ROUNDER, CHANNELS)), SUMS)
         builder.store(builder.trunc(whole, _SHORTS), pointer(builder, _SHORTS, args[0]), align=1)
 
     return types.void(types.int64, sixteen), generate
@@ -141,22 +158,32 @@ def _store_block(typing: Any, address: Any, pitch: Any, value: Any) -> Any:
 
 
 @inline
+def _aligned(space: np.ndarray) -> np.int64:
+    return (np.int64(space.ctypes.data) + 63) & -64
+
+
+@inline
 def _at(place: Place, y: int, x: int, channel: int) -> int:
     return place[0] + y * place[1] + x * place[2] + 2 * channel
 
 
 @inline
-def _terms(terms: np.ndarray, channel: int) -> tuple[Vector, Vector, Vector]:
+def _terms(terms: np.ndarray, channel: int, factor: float) -> tuple[Vector, Vector, Vector, Vector]:
     count = terms.shape[1]
-    return load16(terms, channel), load16(terms, count + channel), load16(terms, 2 * count + channel)
+    return (
+        load16(terms, channel) * factor,
+        load16(terms, count + channel),
+        load16(terms, 2 * count + channel),
+        load16(terms, 3 * count + channel),
+    )
 
 
 @inline
 def _finish(total: Vector, terms: Any, skip: Place, out: Place, y: int, x: int, channel: int) -> None:
-    value = fma(total, terms[0], terms[1] + 0.5)
+    value = fma(total, terms[0], terms[1])
     if skip[0]:
         value = fma(_load_shorts(_at(skip, y, x, channel)), terms[2], value)
-    _store_shorts(_at(out, y, x, channel), value)
+    _store_shorts(_at(out, y, x, channel), minimum(maximum(value, terms[3]), float(TOP)))
 
 
 @kernel
@@ -164,7 +191,7 @@ def _directly(
     size: tuple[int, int],
     packing: tuple[int, int, int, int],
     weights: int,
-    sums: int,
+    space: np.ndarray,
     source: Place,
     skip: Place,
     out: Place,
@@ -173,7 +200,7 @@ def _directly(
     block_pitch: int,
 ) -> None:
     """The last run of a row steps back to end with it."""
-    groups, rows, pairs, channels = packing
+    (groups, rows, pairs, channels), sums = packing, _aligned(space)
     for y in range(size[0]):
         for step in range(0, size[1], PIXELS):
             x = min(step, size[1] - PIXELS)
@@ -182,7 +209,7 @@ def _directly(
                 factors = weights + 4 * first * rows * pairs
                 find_sums(channels, start, source[1], stride * source[2], rows, pairs, factors, sums)
                 for channel in range(0, channels, CHANNELS):
-                    own = _terms(terms, first + channel)
+                    own = _terms(terms, first + channel, 1.0)
                     for pixel in range(PIXELS):
                         total = _load_sums(sums + 4 * (pixel * channels + channel))
                         if block_pitch:
@@ -196,14 +223,14 @@ def _by_winograd(
     size: tuple[int, int],
     packing: tuple[int, int, int, int],
     weights: int,
-    sums: int,
+    space: np.ndarray,
     source: Place,
     skip: Place,
     out: Place,
     terms: np.ndarray,
 ) -> None:
     """A run is `PIXELS` squares of 2x2 results. The spread windows lie after the sums, in the same space."""
-    groups, pairs, channels = packing[0], packing[2] // 4, packing[3]
+    groups, pairs, channels, sums = packing[0], packing[2] // 4, packing[3], _aligned(space)
     sums_step, window_step = 4 * PIXELS * channels, 4 * PIXELS * pairs
     windows = sums + 16 * sums_step
     for down in range(0, size[0], 2):
@@ -229,7 +256,7 @@ def _by_winograd(
                         sums + k * sums_step,
                     )
                 for channel in range(0, channels, CHANNELS):
-                    own = _terms(terms, first + channel)
+                    own = _terms(terms, first + channel, 1 / winograd.FACTOR)
                     for square in range(PIXELS):
                         a, b, c, d = gather(sums + 4 * (square * channels + channel), sums_step)
                         left = x + 2 * square

@@ -1,4 +1,4 @@
-"""What the network sees: four bytes for each pixel, in units of the noise.
+"""What the network sees: four 12-bit integers for each pixel, in units of the noise.
 
 They are what the pilot removed, the pilot less its 15x15 mean, the pilot less its 3x3 mean, and the
 difference of those two means. All are differences, so the network cannot know the brightness. Each is bent
@@ -22,48 +22,50 @@ from tiledenoise.kernels.vector.simd import (
     load,
     maximum,
     minimum,
+    shuffle,
     sqrt,
     store,
 )
 
 REACH = 7
-ZERO = 64
-"""The byte that stands for 0. Bytes run from 1 to 127."""
+LARGEST = 2047
+LIMITS = (6.0, 16.0, 8.0, 3.0)
+"""Where each feature is bent to 71% of `LARGEST`."""
 
 
 def features(noisy: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-    """Uint8 (Y, X, 4), from float32 planes. `pilot` has `REACH` more on each side, and `noisy` no less."""
+    """Int16 (Y, X, 4), from float32 planes. `pilot` has `REACH` more on each side, and `noisy` no less."""
     height, width = (n - 2 * REACH for n in pilot.shape)
     if width < LANES:
         noisy, pilot = (np.pad(plane, ((0, 0), (0, LANES - width))) for plane in (noisy, pilot))
         return np.ascontiguousarray(features(noisy, pilot)[:, :width])
-    out = np.empty((height, width, 4), np.uint8)
+    out = np.empty((height, width, 4), np.int16)
     rows = np.empty((17, pilot.shape[1]), np.float32)
     _features(np.ascontiguousarray(noisy), np.ascontiguousarray(pilot), rows, out)
     return out
 
 
 @intrinsic
-def _store_bytes(typing: Any, array: Any, index: Any, values: Any) -> Any:
-    """Interleave the low bytes of four vectors."""
+def _store_shorts(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """Interleave the low halves of four vectors' bits."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        words = ir.VectorType(ir.IntType(32), LANES)
-        total = ir.Constant(words, [0] * LANES)
-        for k in range(4):
-            bits = builder.bitcast(builder.extract_value(args[2], k), words)
-            byte = builder.and_(bits, ir.Constant(words, [255] * LANES))
-            total = builder.or_(total, builder.shl(byte, ir.Constant(words, [8 * k] * LANES)))
-        builder.store(total, address(context, builder, signature, args, words), align=1)
+        words, shorts = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 16))
+        a, b, c, d = (
+            builder.trunc(builder.bitcast(builder.extract_value(args[2], k), words), shorts) for k in range(4)
+        )
+        low, high = shuffle(builder, a, b, range(2 * LANES)), shuffle(builder, c, d, range(2 * LANES))
+        mixed = shuffle(builder, low, high, [k * LANES + lane for lane in range(LANES) for k in range(4)])
+        builder.store(mixed, address(context, builder, signature, args, mixed.type), align=1)
 
     return types.void(array, index, values), generate
 
 
 @inline
 def _bent(value: Vector, limit: float) -> Vector:
-    """64 + 63 x / sqrt(x^2 + limit^2), rounded, in the low byte."""
+    """LARGEST x / sqrt(x^2 + limit^2), rounded, in the low bits."""
     value = minimum(maximum(value, -1e4), 1e4)
-    return value * 63.0 / sqrt(fma(value, value, limit * limit)) + (ROUNDER + ZERO)
+    return value * float(LARGEST) / sqrt(fma(value, value, limit * limit)) + ROUNDER
 
 
 @inline
@@ -100,18 +102,18 @@ def _features(noisy: np.ndarray, pilot: np.ndarray, rows: np.ndarray, out: np.nd
             near = load(rows, ((y - 6) & 15) * pitch + x + 6) * (1 / 9)
             middle = load(pilot, (y - 12 + REACH) * pitch + x + REACH)
             four = (
-                _bent(load(noisy, (y - 12 + margin) * noisy.shape[1] + x + margin) - middle, 4.0),
-                _bent(middle - wide, 8.0),
-                _bent(middle - near, 4.0),
-                _bent(near - wide, 1.5),
+                _bent(load(noisy, (y - 12 + margin) * noisy.shape[1] + x + margin) - middle, LIMITS[0]),
+                _bent(middle - wide, LIMITS[1]),
+                _bent(middle - near, LIMITS[2]),
+                _bent(near - wide, LIMITS[3]),
             )
-            _store_bytes(out, 4 * ((y - 12) * width + x), four)
+            _store_shorts(out, 4 * ((y - 12) * width + x), four)
 
 
 def turned(features: np.ndarray) -> np.ndarray:
     """Those of the image's negative, upside down."""
-    words = np.uint32(0x01010101 * 2 * ZERO) - features.view(np.uint32)[::-1, ::-1]
-    return words.view(np.uint8)
+    pixels = np.ascontiguousarray(features.view(np.int64)[::-1, ::-1]).view(np.int16)
+    return np.negative(pixels, out=pixels)
 
 
 def clear_where_constant(change: np.ndarray, features: np.ndarray, corner: tuple[int, int]) -> None:
@@ -119,15 +121,20 @@ def clear_where_constant(change: np.ndarray, features: np.ndarray, corner: tuple
 
     A network's answer to no input is small, but not 0. `corner` is the place of `change` in `features`.
     """
-    _clear(change, features.view(np.uint32).reshape(features.shape[:2]), *corner)
+    _clear(change, features.view(np.uint64).reshape(features.shape[:2]), *corner)
+
+
+@inline
+def _beyond_rounding(word: np.uint64) -> np.uint64:
+    """0 if a pixel's own three features lie from -4 to 3, give or take a carry."""
+    return (word + np.uint64(0x0004_0004_0004)) & np.uint64(0xFFF8_FFF8_FFF8)
 
 
 @kernel
 def _clear(change: np.ndarray, words: np.ndarray, top: int, left: int) -> None:
-    """Noise can leave one pixel's own three bytes at zero, but hardly those of three in a row."""
-    blank, own = np.uint32(0x010101 * ZERO), np.uint32(0xFFFFFF)
+    """Noise can leave one pixel's features near zero, but hardly those of three in a row."""
     for y in range(change.shape[0]):
         row, out = words[top + y, left - 1 :], change[y]
         for x in range(len(out)):
-            varies = ((row[x] ^ blank) | (row[x + 1] ^ blank) | (row[x + 2] ^ blank)) & own
+            varies = _beyond_rounding(row[x]) | _beyond_rounding(row[x + 1]) | _beyond_rounding(row[x + 2])
             out[x] = out[x] if varies else np.float32(0)

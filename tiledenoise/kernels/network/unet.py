@@ -4,7 +4,7 @@ Its levels have a half and a quarter of the image's size. Nothing is padded, so 
 than the last. A file of weights has three arrays for each layer:
 
     NAME.weights    integer (channels out, rows, columns, channels in)
-    NAME.terms      float32 (3, channels out): scale, bias, and the gain of the skip connection
+    NAME.terms      float32 (4, channels out): scale, bias, the skip connection's gain, and the least value
     NAME.shifts     float32 (conditions, channels out), if the conditions move its bias
 """
 
@@ -13,7 +13,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tiledenoise.kernels.network.convolution import LEAST_WIDTH, Weights, convolve, convolve_to_blocks
+from tiledenoise.kernels.network.convolution import LEAST_WIDTH, Weights, convolve, convolve_to_blocks, shorts
 
 GRID = 4
 """Results come in blocks this wide, and a pixel's depends on its place in its block."""
@@ -36,7 +36,7 @@ class UNet:
         """The pixels that a result lacks on each side."""
 
     def __call__(self, features: np.ndarray, conditions: np.ndarray) -> np.ndarray:
-        """A float32 plane, from uint8 (Y, X, 4) whose edges are multiples of `GRID`."""
+        """A float32 plane, from int16 (Y, X, 4) whose edges are multiples of `GRID`."""
         margin = 2 * self.reach
         if (lack := GRID * LEAST_WIDTH + margin - features.shape[1]) > 0:
             return self(np.pad(features, ((0, 0), (0, lack), (0, 0))), conditions)[:, :-lack]
@@ -47,7 +47,7 @@ class UNet:
             bands = _cuts(GRID, height, max(_BAND // (right - left), 4 * GRID))
             strip = _Strip(layers, self._blocks)
             for top, bottom in bands:
-                band = features[top - GRID : bottom, left : right + margin].astype(np.int16)
+                band = features[top - GRID : bottom, left : right + margin]
                 strip.advance(band, out[top:bottom, left:right])
         return out[margin:]  # results lag by the margin, and those before it come from no rows at all
 
@@ -68,6 +68,8 @@ class _Strip:
 
     def advance(self, features: np.ndarray, out: np.ndarray) -> None:
         lag = 4 * self._blocks["inner"]  # of the coarse level behind the fine one, in the fine one's rows
+        if self._layers["head"][0].window == 4:  # in the middle of the usual 6x6
+            features = features[1:-1, 1:-1]
         fine = self._through("before", self._layer("head", features, lag), lag)
         coarse = self._through("inner", self._layer("down", fine[lag:], 2), 2)
         skip = fine[:-lag, lag:-lag]
@@ -95,7 +97,7 @@ class _Strip:
         if name in self._spaces:
             self._spaces[name][:kept] = self._held[name][-kept:]
         else:  # later bands can be one block taller
-            self._spaces[name] = np.zeros((kept + shape[0] + GRID // 2, *shape[1:]), np.int16)
+            self._spaces[name] = shorts(kept + shape[0] + GRID // 2, *shape[1:])
         self._held[name] = self._spaces[name][: kept + shape[0]]
         return self._held[name]
 
