@@ -10,18 +10,19 @@ from tiledenoise.methods import collaborative, nlm
 from tiledenoise.methods.rounds import Collaborative
 
 Pilot = Literal["near", "wide", "grouped"]
-"""`nlm`; `nlm` with a wider search, since a network sees only what is near; or the fast `collaborative`."""
+"""`nlm`; `nlm` with a wider search, since a network sees only what is near; or the fast `collaborative`,
+with more and wider groups in its last round."""
 
 
 def pilot_for(info: ImageInfo, kind: Pilot, **options: Any) -> Filter:
     """The first estimate. It keeps some noise, since what it blurs is hard to bring back."""
     if kind == "grouped":
         found = collaborative.tune(collaborative.CollaborativeOptions(effort="fast", **options), info)
-        return (
-            found.model_copy(update={"pilot": _rounded(found.pilot)})
-            if isinstance(found, Collaborative)
-            else found
-        )
+        if not isinstance(found, Collaborative):
+            return found
+        first, last = found.rounds
+        last = last._replace(every=2, radius=last.radius if "search_radius" in options else 16)
+        return found.model_copy(update={"pilot": _rounded(found.pilot), "rounds": (first, last)})
     if kind == "near" or "search_radius" in options:
         return nlm.tune(nlm.NlmOptions(strength=0.9, **options), info)
     return _rounded(nlm.tune(nlm.NlmOptions(strength=0.94, search_radius=6, **options), info))
