@@ -101,8 +101,10 @@ def cameras(settings: Namespace) -> Iterator[str]:
     yield f"level over the truth, {len(pairs)} pairs: {lowest} to {max(shares):.2f} {at_least(lowest, 0.6)}"
     for method in settings.methods:
         db = np.mean([score(*pair, method, noise=model) for pair, model in zip(pairs, models, strict=True)])
-        gain = db - FIRST_RELEASE["other cameras"].get(method, np.nan)
-        yield f"{method}: {db:.2f} dB, {gain:+.2f} on 0.1.0 {at_least(gain, CAMERA_GAINS.get(method))}"
+        line = f"{method}: {db:.2f} dB"
+        if earlier := FIRST_RELEASE["other cameras"].get(method):
+            line += f", {db - earlier:+.2f} on 0.1.0 {at_least(db - earlier, CAMERA_GAINS.get(method))}"
+        yield line
 
 
 def real(settings: Namespace) -> Iterator[str]:
