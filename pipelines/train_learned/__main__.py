@@ -38,10 +38,10 @@ def _finishing(steps: int) -> Course:
 
 
 SEED, SCENES, BLIND_EXAMPLES = 0, 9000, 7000
-_LARGE = Size(48, 96, 0, 3, 1)
+_LARGE = Size(48, 96, 3, 1)
 RECIPES = {
     "small": Recipe(
-        Size(32, 48, 0, 1, 0, window=4),
+        Size(32, 48, 1, 0, window=4),
         ("near",),
         16_000,
         Course(26_000, ((5200, 0.004), (26_000, 0)), ((0, 16, 48), (6500, 16, 64), (19_500, 12, 88))),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from pipelines.fit_noise.cameras import photographed
-from pipelines.train_learned.examples import EXAMPLE, cut_examples
+from pipelines.train_learned.examples import EXAMPLE, cut_examples, side_by_side
 from pipelines.train_learned.scenes import EDGE
 from tiledenoise.filter import Filter
 from tiledenoise.methods.learned import Learned
@@ -27,7 +27,7 @@ _SHEET = 2 * EDGE
 def _scene(rng: np.random.Generator, pool: np.ndarray) -> np.ndarray:
     """Nine scenes as (3, Y, X), enlarged, since a camera has more pixels than its lens resolves."""
     scenes = pool[rng.integers(len(pool), size=9)].astype(np.float32) / 255
-    sheet = scenes.reshape(3, 3, EDGE, EDGE, 3).transpose(4, 0, 2, 1, 3).reshape(3, 3 * EDGE, 3 * EDGE)
+    sheet = side_by_side(scenes, 3)
     step = np.full(2, 2 ** -rng.uniform(0, 1.2))
     edge = _SHEET + 8
     corner = rng.uniform(0, 3 * EDGE - edge * step)
@@ -39,8 +39,7 @@ def _at_networks(
 ) -> Iterator[tuple]:
     """Examples of both (S, 1, Y, X) tiles, as they reach each network within a filter."""
     if isinstance(found, Learned):
-        if found.size != "small":
-            yield from cut_examples(found.pilot, np.array(found.conditions), noisy[:, 0], clean[:, 0], rng)
+        yield from cut_examples(found.pilot, np.array(found.conditions), noisy[:, 0], clean[:, 0], rng)
     elif isinstance(found, FaintPoints):
         yield from _at_networks(rng, found.inner, noisy, clean)
     elif isinstance(found, Stabilised | Balanced):
@@ -59,7 +58,8 @@ def _photograph(rng: np.random.Generator, pool: np.ndarray) -> Iterator[tuple]:
     noisy, clean = (each[:, :_SHEET, :_SHEET] for each in photographed(rng, _scene(rng, pool)))
     step = Step.parse("learned", effort=("balanced", "best")[rng.integers(2)])
     (channel,) = prepare(as_raster(noisy.astype(np.float32), "SYX", None, None), step, Workers(1)).channels
-    if units := [unit for unit in channel.stabilisers if unit] * all(channel.stabilisers):
+    units = [unit for unit in channel.stabilisers if unit]
+    if len(units) == len(channel.stabilisers):
         centres, sigmas = np.array([(unit.centre, unit.sigma) for unit in units]).T[..., None, None, None]
         tiles = (((each[:, None] - centres) / sigmas).astype(np.float32) for each in (noisy, clean))
         yield from _at_networks(rng, channel.filter, *tiles)

@@ -54,6 +54,12 @@ def _noise(rng: np.random.Generator, samples: int) -> tuple[np.ndarray, Spectrum
     return shaped * levels.repeat(EDGE, 0).repeat(EDGE, 1), Spectrum(stated, samples)
 
 
+def side_by_side(scenes: np.ndarray, across: int) -> np.ndarray:
+    """(N, Y, X, S) scenes as one square (S, Y, X) sheet."""
+    rows = scenes.reshape(across, across, EDGE, EDGE, -1).transpose(4, 0, 2, 1, 3)
+    return rows.reshape(-1, across * EDGE, across * EDGE)
+
+
 def _sheet(
     rng: np.random.Generator, pool: np.ndarray, pilots: Sequence[Pilot], faint: float
 ) -> Iterator[tuple]:
@@ -67,8 +73,7 @@ def _sheet(
         scenes[dimmed] *= 10 ** rng.uniform(-2.5, -1, (dimmed.sum(), 1, 1, 1))
     if samples == 1:
         scenes = scenes @ rng.dirichlet([2, 2, 2]).astype(np.float32)[:, None]
-    clean = scenes.reshape(_ACROSS, _ACROSS, EDGE, EDGE, -1).transpose(4, 0, 2, 1, 3)
-    clean, basis = clean.reshape(-1, _SHEET, _SHEET), sample_basis(samples)
+    clean, basis = side_by_side(scenes, _ACROSS), sample_basis(samples)
     noisy = clean + mixed(basis.T, noise)
 
     level = min(LEVELS, key=lambda level: abs(np.log(level / sigma / (1 if spectrum is None else 2))))

@@ -93,9 +93,7 @@ def export(network: Network, examples: Sequence[Any], pilot: Pilot, seed: int) -
         return steps
 
     weights, bias = layer("head")
-    fine = through(
-        "before", add("head", _unfolded_head(weights), bias, np.full(4, INPUT_SCALE), next(measured))
-    )
+    fine = add("head", _unfolded_head(weights), bias, np.full(4, INPUT_SCALE), next(measured))
     coarse = through("inner", add("down", *layer("down"), fine, next(measured)))
     joined = next(measured)
     for place, weights, bias in zip(

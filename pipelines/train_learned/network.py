@@ -11,10 +11,8 @@ class Size(NamedTuple):
     """Channels at half of the image's size."""
     coarse: int
     """Channels at a quarter."""
-    before: int
-    """Residual blocks at the fine level, on the way down."""
     inner: int
-    """At the coarse level."""
+    """Residual blocks at the coarse level."""
     after: int
     """At the fine level, on the way up."""
     window: int = 6
@@ -32,7 +30,6 @@ class Network(nn.Module):
     def __init__(self, size: Size) -> None:
         super().__init__()
         self.head = nn.Conv2d(16, size.fine, 3, padding=1)
-        self.before = nn.ModuleList(Block(size.fine) for _ in range(size.before))
         self.down = nn.Conv2d(size.fine, size.coarse, 2, stride=2)
         self.inner = nn.ModuleList(Block(size.coarse) for _ in range(size.inner))
         self.up = nn.Conv2d(size.coarse, 4 * size.fine, 1)
@@ -84,7 +81,6 @@ class Network(nn.Module):
 
         fine = nn.functional.conv2d(features, self.head_weight, self.head.bias, padding=1)
         fine = rectified(fine.add_(self.head_shift(conditions)[..., None, None]))
-        fine = through(self.before, fine)
         coarse = rectified(self.down(fine).add_(self.down_shift(conditions)[..., None, None]))
         fine = rectified(unfolded(self.up(through(self.inner, coarse))) + fine)
         return self.tail(through(self.after, fine))

@@ -45,7 +45,7 @@ def unet(arrays, features, conditions):
 
     if arrays["head.weights"].shape[1] == 4:
         features = features[1:-1, 1:-1]
-    fine = blocks("before", layer("head", features, 2))
+    fine = layer("head", features, 2)
     coarse = blocks("inner", layer("down", fine, 2))
     lost = len(fine) // 2 - len(coarse)
     fine = fine[lost:-lost, lost:-lost]

@@ -62,7 +62,6 @@ class Weights(NamedTuple):
 
     packed: np.ndarray
     """Int16 (groups of channels, window rows, pairs in a row, channels in a group, 2)."""
-    address: int
     window: int
     stride: int
 
@@ -79,7 +78,7 @@ class Weights(NamedTuple):
         pairs = weights.reshape(count // group, group, weights.shape[1], -1, 2).transpose(0, 2, 3, 1, 4)
         packed = shorts(*pairs.shape)
         packed[...] = pairs
-        return cls(packed, packed.ctypes.data, window, stride)
+        return cls(packed, window, stride)
 
     def result_shape(self, source: np.ndarray) -> tuple[int, int, int]:
         height, width = ((n - self.window) // self.stride + 1 for n in source.shape[:2])
@@ -116,7 +115,7 @@ def _run(
 ) -> None:
     places = [(0, 0, 0) if a is None else (a.ctypes.data, *a.strides[:2]) for a in (source, skip, out)]
     space = np.empty(64 * (PIXELS * (MOST_VECTORS * CHANNELS + source.shape[2] // 2) + 1), np.uint8)
-    shared = out.shape[:2], weights.packed.shape[:4], weights.address, space, *places
+    shared = out.shape[:2], weights.packed.shape[:4], weights.packed.ctypes.data, space, *places
     if weights.window == 3:
         _by_winograd(*shared, terms)
     else:
@@ -159,6 +158,7 @@ def _store_block(typing: Any, address: Any, pitch: Any, value: Any) -> Any:
 
 @inline
 def _aligned(space: np.ndarray) -> np.int64:
+    """Its first cache line. `scratch` would zero the space as well, for every layer of every band."""
     return (np.int64(space.ctypes.data) + 63) & -64
 
 

@@ -30,9 +30,9 @@ class UNet:
             name: Weights.of(self._arrays[f"{name}.weights"], 2 if name in _HALVING else 1) for name in names
         }
         self._blocks = {
-            part: sum(name.startswith(part) for name in names) // 2 for part in ("before", "inner", "after")
+            part: sum(name.startswith(part) for name in names) // 2 for part in ("inner", "after")
         }
-        self.reach = 4 + 4 * self._blocks["before"] + 8 * self._blocks["inner"] + 4 * self._blocks["after"]
+        self.reach = 4 + 8 * self._blocks["inner"] + 4 * self._blocks["after"]
         """The pixels that a result lacks on each side."""
 
     def __call__(self, features: np.ndarray, conditions: np.ndarray) -> np.ndarray:
@@ -70,20 +70,19 @@ class _Strip:
         lag = 4 * self._blocks["inner"]  # of the coarse level behind the fine one, in the fine one's rows
         if self._layers["head"][0].window == 4:  # in the middle of the usual 6x6
             features = features[1:-1, 1:-1]
-        fine = self._through("before", self._layer("head", features, lag), lag)
-        coarse = self._through("inner", self._layer("down", fine[lag:], 2), 2)
+        fine = self._layer("head", features, lag)
+        coarse = self._through("inner", self._layer("down", fine[lag:], 2))
         skip = fine[:-lag, lag:-lag]
         joined = self._room("up", skip.shape, 2)
         for y, x in np.ndindex(2, 2):
             convolve(coarse[2:], *self._layers[f"up.{y}{x}"], skip[y::2, x::2], joined[2 + y :: 2, x::2])
-        convolve_to_blocks(self._through("after", joined, 2), *self._layers["tail"], out)
+        convolve_to_blocks(self._through("after", joined), *self._layers["tail"], out)
 
-    def _through(self, part: str, values: np.ndarray, kept: int) -> np.ndarray:
-        """Residual blocks, whose input and output start with `kept` old rows. A window needs two of them."""
+    def _through(self, part: str, values: np.ndarray) -> np.ndarray:
+        """Residual blocks, whose input and output start with the two old rows that a window needs."""
         for number in range(self._blocks[part]):
-            values = values[kept - 2 :]
             hidden = self._layer(f"{part}.{number}.first", values, 2)
-            values = self._layer(f"{part}.{number}.second", hidden, kept, values[:-2, 2:-2])
+            values = self._layer(f"{part}.{number}.second", hidden, 2, values[:-2, 2:-2])
         return values
 
     def _layer(self, name: str, source: np.ndarray, kept: int, skip: np.ndarray | None = None) -> np.ndarray:
